@@ -1,0 +1,1 @@
+"""Convex surfaces of prescribed Gaussian curvature."""

@@ -1,0 +1,1 @@
+"""Where the work runs: array namespaces, devices, compiled kernels and MPI ranks."""

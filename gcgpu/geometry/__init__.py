@@ -1,0 +1,1 @@
+"""Domains and nodes: NumPy and SciPy on the host, once for each solve."""

@@ -1,0 +1,1 @@
+"""Files in and out: problems, data, saved solutions, checkpoints, meshes and plots."""

@@ -1,0 +1,1 @@
+"""Iterations that solve discrete equations, and know nothing of geometry."""
