@@ -1,0 +1,120 @@
+"""Compiles plain Python functions with Numba: per-item kernels for the CPU and CUDA, and functions for the host."""
+
+from __future__ import annotations
+
+import contextlib
+import types
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+_THREADS_PER_BLOCK = 128
+_SERIAL_BELOW = 1024  # waking the threads costs as much as about this many items
+
+
+class Kernel:
+    """A function f(i, *args) that does the work of item i, and writes nothing that another item reads.
+
+    It may call `math` and other kernels of its module, and allocates nothing.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+    def run_on_cpu(self, count: int, *args: Any) -> None:
+        self._cpu_loop(count, count >= _SERIAL_BELOW and numba.get_num_threads() > 1, args)
+
+    def run_on_cuda(self, count: int, *args: Any) -> None:
+        if count:
+            self.cuda_loop[-(-count // _THREADS_PER_BLOCK), _THREADS_PER_BLOCK](count, args)
+
+    @cached_property
+    def _cpu_body(self) -> Any:
+        # Without reference counts, which would cost two atomic operations for each array and item.
+        compiler = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
+        return compiler(self._calling("_cpu_body"))
+
+    @cached_property
+    def _cuda_body(self) -> Any:
+        from numba import cuda
+
+        return cuda.jit(device=True)(self._calling("_cuda_body"))
+
+    @cached_property
+    def _cpu_loop(self) -> Any:
+        loop = self._around(_cpu_loop, body=self._cpu_body, numba=numba)
+        return _cached(numba.njit(parallel=True, nogil=True, error_model="numpy")(loop))
+
+    @cached_property
+    def cuda_loop(self) -> Any:
+        from numba import cuda
+
+        loop = self._around(_cuda_loop, body=self._cuda_body, cuda=cuda)
+        try:
+            return cuda.jit(cache=True)(loop)
+        except RuntimeError:  # no folder for the cache can be written
+            return cuda.jit(loop)
+
+    def _calling(self, target: str) -> Callable[..., Any]:
+        """The function, with the kernels that it calls compiled for the same target."""
+        names = self.function.__globals__
+        used = {name: names[name] for name in self.function.__code__.co_names if isinstance(names.get(name), Kernel)}
+        return types.FunctionType(self.function.__code__, names | {n: getattr(k, target) for n, k in used.items()})
+
+    def _around(self, loop: Callable[..., None], **names: Any) -> Callable[..., None]:
+        """A copy of `loop` that claims this kernel's name and file, by which Numba files and outdates its cache."""
+        source, name = self.function.__code__, self.function.__name__ + loop.__name__
+        code = loop.__code__.replace(co_filename=source.co_filename, co_name=name, co_qualname=name)
+        return types.FunctionType(code, {"__name__": self.function.__module__, **names})
+
+
+kernel = Kernel
+
+
+def host_function(function: Callable[..., Any]) -> Any:
+    """Compile a function of NumPy arrays, for work that is sequential by nature."""
+    return _cached(numba.njit(nogil=True, error_model="numpy")(function))
+
+
+body: Any  # these two are supplied to each copy of a loop
+cuda: Any
+
+
+def _cpu_loop(count: int, threaded: bool, args: tuple[Any, ...]) -> None:
+    if threaded:
+        for item in numba.prange(count):
+            body(numba.int64(item), *args)  # noqa: F821
+    else:
+        for item in range(count):
+            body(item, *args)  # noqa: F821
+
+
+def _cuda_loop(count: int, args: tuple[Any, ...]) -> None:
+    item = cuda.grid(1)  # noqa: F821
+    if item < count:
+        body(item, *args)  # noqa: F821
+
+
+class _OptionalCache(FunctionCache):
+    """A cache whose faults, such as a full disk or a damaged file, only cost time."""
+
+    def load_overload(self, *args: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return super().load_overload(*args)
+        return None
+
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*args)
+
+
+def _cached(dispatcher: Any) -> Any:
+    with contextlib.suppress(RuntimeError, AttributeError):  # no folder can be written, or NUMBA_DISABLE_JIT is set
+        dispatcher._cache = _OptionalCache(dispatcher.py_func)
+    return dispatcher

@@ -1,0 +1,191 @@
+"""A team of MPI ranks. See docs/clusters.md."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import socket
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Array, Floats, Integers
+from .namespaces import Backend
+from .team import Halo, Team
+
+T = TypeVar("T")
+
+_PATIENCE = 5.0  # seconds that a failing rank waits to see whether the others fail with it
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copies: [copy.Free() for copy in copies])
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: Any, alarm: Any, cuda_aware: bool) -> None:
+        self.comm, self._alarm, self.cuda_aware = comm, alarm, cuda_aware
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self.local_rank, self.local_size = node.Get_rank(), node.Get_size()
+        mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+        self.threads = max(1, len(mine) // sum(bool(mine & theirs) for theirs in node.allgather(mine)))
+        """This rank's share of the cores that it may run on."""
+        node.Free()
+
+    @classmethod
+    def of(cls, comm: Any, cuda_aware: bool) -> MpiTeam:
+        """Our messages travel on copies of the user's communicator, which are made once and freed with it."""
+        if comm.Get_attr(_PRIVATE) is None:
+            comm.Set_attr(_PRIVATE, (comm.Dup(), comm.Dup()))
+        private, alarm = comm.Get_attr(_PRIVATE)
+        return cls(private, alarm, cuda_aware)
+
+    def share(self, item: T) -> list[T]:
+        return self.comm.allgather(item)
+
+    def sums(self, values: Floats) -> Floats:
+        return self._reduce(values, MPI.SUM)
+
+    def maxima(self, values: Floats) -> Floats:
+        return self._reduce(super().maxima(values), MPI.MAX)  # with NaN, MAX gives ranks different answers
+
+    def collect(self, array: Any) -> Iterator[Any]:
+        if self.rank:
+            self.comm.recv(source=0)  # wait to be asked, so that pieces do not pile up on rank 0
+            self.comm.send(array, dest=0)
+            return
+        yield array
+        for rank in range(1, self.size):
+            self.comm.send(None, dest=rank)
+            yield self.comm.recv(source=rank)
+
+    def deal(self, pieces: Iterator[Any] | None) -> Any:
+        if pieces is None:
+            return self.comm.recv(source=0)
+        own = next(pieces)
+        for rank in range(1, self.size):
+            self.comm.send(next(pieces), dest=rank)
+        return own
+
+    def halo(self, backend: Backend, starts: Integers, ghosts: Integers) -> Halo:
+        wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:-1]))
+        asked = self.comm.alltoall([numbers if len(numbers) else None for numbers in wanted])
+        sends = {rank: numbers - starts[self.rank] for rank, numbers in enumerate(asked) if numbers is not None}
+        receives = {rank: numbers - starts[rank] for rank, numbers in enumerate(wanted) if len(numbers)}
+        return MpiHalo(self, backend, int(starts[self.rank + 1] - starts[self.rank]), sends, receives)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        failure = None
+        try:
+            yield
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            failure = error
+        if not self.max(failure is not None):
+            return
+        reports = self.share(None if failure is None else _portable(failure))
+        rank, first = next((rank, report) for rank, report in enumerate(reports) if report is not None)
+        if failure is not None and rank == self.rank:
+            raise failure
+        first.add_note(f"This happened on rank {rank}.")
+        raise first
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        import numba
+
+        threads, torch = numba.get_num_threads(), sys.modules.get("torch")
+        numba.set_num_threads(min(threads, self.threads))
+        if torch:
+            torch_threads = torch.get_num_threads()
+            torch.set_num_threads(min(torch_threads, self.threads))
+        try:
+            yield
+        except BaseException as error:
+            self._abort_if_alone(error)
+            raise
+        finally:
+            numba.set_num_threads(threads)
+            if torch:
+                torch.set_num_threads(torch_threads)
+
+    def _abort_if_alone(self, error: BaseException) -> None:
+        """Others may be waiting for a message from this rank, and only an abort can reach them there."""
+        everyone, deadline = self._alarm.Ibarrier(), time.monotonic() + _PATIENCE
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                place = f"rank {self.rank} on {socket.gethostname()}"
+                print(f"gcgpu: {place} failed: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+                time.sleep(0.2)  # lets the launcher pass the message on
+                self.comm.Abort(1)
+            time.sleep(0.001)
+
+    def _reduce(self, values: Floats, operation: Any) -> Floats:
+        result = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result
+
+
+class MpiHalo(Halo):
+    """`sends` and `receives` list, for each neighbouring rank, the entries that pass, as their owner numbers them."""
+
+    team: MpiTeam
+
+    def __init__(
+        self, team: MpiTeam, backend: Backend, owned: int, sends: dict[int, Integers], receives: dict[int, Integers]
+    ) -> None:
+        super().__init__(team)
+        self._backend, self._owned, self._sends, self._receives = backend, owned, sends, receives
+        self._send_parts, self._receive_parts = _parts(sends), _parts(receives)
+        self._sent = np.concatenate([np.empty(0, dtype=int), *sends.values()])
+        self._sent_on_device = backend.indices(self._sent)
+        self.count = sum(map(len, receives.values()))
+        self._direct = backend.name == "numpy" or (team.cuda_aware and backend.name in ("cupy", "torch"))
+
+    def exchange(self, vector: Array) -> None:
+        backend, ghosts = self._backend, slice(self._owned, self._owned + self.count)
+        outgoing = backend.take(vector, self._sent_on_device)
+        if self._direct:
+            backend.synchronize()
+            self._swap(outgoing, vector[ghosts])
+        else:  # an MPI that was built without CUDA crashes on a device buffer
+            incoming = np.empty(self.count)
+            self._swap(backend.to_host(outgoing), incoming)
+            vector[ghosts] = backend.array(incoming)
+
+    def coarsened(self, aggregate: Integers, count: int) -> tuple[Halo, Integers]:
+        theirs = np.empty(self.count, dtype=aggregate.dtype)
+        self._swap(aggregate[self._sent], theirs)
+        sends = {rank: np.unique(aggregate[entries]) for rank, entries in self._sends.items()}
+        receives, start = {}, count
+        for rank, part in self._receive_parts:
+            receives[rank], place = np.unique(theirs[part], return_inverse=True)
+            theirs[part] = start + place
+            start += len(receives[rank])
+        return MpiHalo(self.team, self._backend, count, sends, receives), theirs
+
+    def numbers(self) -> Integers:
+        starts = self.team.starts(self._owned)
+        return np.concatenate([starts[:0], *(starts[rank] + entries for rank, entries in self._receives.items())])
+
+    def _swap(self, outgoing: Any, incoming: Any) -> None:
+        comm = self.team.comm
+        requests = [comm.Irecv(incoming[part], rank, tag=1) for rank, part in self._receive_parts]
+        requests += [comm.Isend(outgoing[part], rank, tag=1) for rank, part in self._send_parts]
+        MPI.Request.Waitall(requests)
+
+
+def _parts(lists: dict[int, Integers]) -> list[tuple[int, slice]]:
+    ends = np.cumsum([len(entries) for entries in lists.values()], dtype=int).tolist()
+    return [(rank, slice(end - len(entries), end)) for (rank, entries), end in zip(lists.items(), ends, strict=True)]
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error itself if it survives pickling, and otherwise its message."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,203 @@
+"""Chooses an array library and a device, and moves arrays to and from it."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import importlib.util
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import array_api_compat
+import numpy as np
+
+from ..arrays import Array
+from ..errors import BackendError
+
+if TYPE_CHECKING:
+    from .kernels import Kernel
+
+_CACHED_NODES = 2**13  # a block of this many nodes keeps the temporaries of array code in a CPU's cache
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    xp: Any
+    device: Any = None
+    kernels: Literal["cpu", "cuda"] | None = None
+    """What the fused kernels are compiled for, if they are used."""
+
+    @property
+    def fused(self) -> bool:
+        return self.kernels is not None
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.name == "cupy" or getattr(self.device, "type", "cpu") != "cpu"
+
+    @property
+    def block(self) -> int:
+        """How many nodes array code should take at a time."""
+        return _CACHED_NODES if self.name == "numpy" else 2**22 if self.on_gpu else 8 * _CACHED_NODES
+
+    @property
+    def index_type(self) -> Any:
+        """Kernels are bound by memory traffic, while array libraries widen short indices before each gather."""
+        return self.xp.int32 if self.fused else self.xp.int64
+
+    def array(self, host: Any) -> Array:
+        return self._send(np.asarray(host, dtype=np.float64, order="C"))
+
+    def indices(self, host: Any) -> Array:
+        return self._send(np.asarray(host, dtype=np.int32 if self.fused else np.int64, order="C"))
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        return self.xp.zeros(shape, dtype=self.xp.float64 if dtype is None else dtype, device=self.device)
+
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
+        return self.xp.empty(shape, dtype=self.xp.float64 if dtype is None else dtype, device=self.device)
+
+    def arange(self, count: int) -> Array:
+        return self.xp.arange(count, dtype=self.index_type, device=self.device)
+
+    def to_host(self, array: Array) -> Any:
+        """The array in NumPy. It may share the original's memory."""
+        if self.name == "numpy":
+            return np.asarray(array)
+        if self.name == "cupy":
+            return array.get()
+        if self.name == "torch":
+            return array.cpu().numpy()
+        if self.name == "array_api_strict":
+            array = array.to_device(self.xp.Device("CPU_DEVICE"))
+        try:
+            return np.from_dlpack(array, device="cpu")
+        except (TypeError, BufferError):  # older libraries cannot be asked for a device
+            return np.asarray(array)
+
+    def take(self, array: Array, indices: Array) -> Array:
+        """array[indices] for a vector, and indices of any shape."""
+        if self.name in ("numpy", "cupy", "torch"):  # these need no flattening, which would copy a strided table
+            return array.take(indices)
+        return self.xp.reshape(self.xp.take(array, self.xp.reshape(indices, (-1,))), indices.shape)
+
+    def launch(self, kernel: Kernel, count: int, *args: Any) -> None:
+        """Run kernel(i, *args) for every i below `count`."""
+        (kernel.run_on_cuda if self.kernels == "cuda" else kernel.run_on_cpu)(count, *args)
+
+    def synchronize(self) -> None:
+        """Wait for the device, as is needed before reading a clock or handing a buffer to MPI."""
+        if self.name == "cupy":
+            self.device.synchronize()
+        elif self.on_gpu:
+            sys.modules["torch"].accelerator.synchronize(self.device)
+
+    def free_memory(self) -> int | None:
+        """The bytes that are free on a GPU."""
+        if self.name == "cupy":
+            return int(self.device.mem_info[0] + sys.modules["cupy"].get_default_memory_pool().free_bytes())
+        if self.on_gpu and self.device.type == "cuda":
+            return int(sys.modules["torch"].cuda.mem_get_info(self.device)[0])
+        return None
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """CuPy and Numba launch work on the current device, wherever the arrays are."""
+        with self.device if self.name == "cupy" else contextlib.nullcontext():
+            yield
+
+    def _send(self, host: Any) -> Array:
+        if self.name == "torch" and not host.flags.writeable:
+            host = host.copy()
+        return self.xp.asarray(host, device=self.device)
+
+
+def select_backend(backend: Any, device: Any = None, fused: bool | None = None, local_rank: int = 0) -> Backend:
+    """The backend that was asked for, or an error. Ranks on one node take its GPUs in turn, by `local_rank`."""
+    if isinstance(backend, Backend):
+        return backend
+    name = backend if isinstance(backend, str) else getattr(backend, "__name__", "").removeprefix("array_api_compat.")
+    if name in _KNOWN:
+        xp, device, kernels = _KNOWN[name](device, local_rank)
+    else:
+        xp, device, kernels = _other(backend, device)
+        name = getattr(xp, "__name__", type(xp).__name__)
+    if fused and kernels is None:
+        remedy = "Install numba-cuda" if name == "cupy" else "They exist for numpy and cupy"
+        raise BackendError(f"backend {name!r} has no fused kernels here. {remedy}; or leave `fused` unset")
+    return Backend(name, xp, device, kernels if fused or fused is None else None)
+
+
+def _numpy(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
+    if device not in (None, "cpu"):
+        raise BackendError(f"backend 'numpy' has no device {device!r}, only 'cpu'. For a GPU, use backend='cupy'")
+    return np, None, "cpu"  # NumPy 2 follows the standard by itself
+
+
+def _cupy(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
+    cupy = _library("cupy", 'pip install cupy-cuda12x "numba-cuda[cu12]" (or cupy-cuda13x and cu13, for CUDA 13)')
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+        reason = "none is visible"
+    except Exception as error:  # CuPy imports without a GPU, and has several errors for a missing driver
+        count, reason = 0, str(error)
+    if count == 0:
+        raise BackendError(
+            f"backend 'cupy' found no CUDA device ({reason}). Install an NVIDIA driver that suits your CuPy, "
+            "check CUDA_VISIBLE_DEVICES, or use backend='numpy'"
+        )
+    if device in (None, "cuda"):
+        device = (cupy.cuda.Device().id + local_rank) % count
+    number = str(getattr(device, "id", device)).removeprefix("cuda:")
+    if not number.isdecimal() or int(number) >= count:
+        raise BackendError(f"backend 'cupy' has no device {device!r}. Its devices are numbered 0 to {count - 1}")
+    kernels = "cuda" if importlib.util.find_spec("numba_cuda") else None
+    return importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(int(number)), kernels
+
+
+def _torch(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
+    torch = _library("torch", "pip install torch")
+    try:
+        if device == "cuda" and torch.cuda.device_count():
+            device = f"cuda:{(torch.cuda.current_device() + local_rank) % torch.cuda.device_count()}"
+        device = torch.zeros(1, dtype=torch.float64, device=device).device
+    except Exception as error:
+        raise BackendError(
+            f"backend 'torch' cannot compute in float64 on device {device!r} ({error}). "
+            "Install a build of PyTorch for that device, or use device='cpu'"
+        ) from None
+    return importlib.import_module("array_api_compat.torch"), device, None
+
+
+_KNOWN = {"numpy": _numpy, "cupy": _cupy, "torch": _torch}
+
+
+def _other(backend: Any, device: Any) -> tuple[Any, Any, Any]:
+    if backend in ("array_api_strict", "array-api-strict"):
+        backend = _library("array_api_strict", "pip install array-api-strict")
+    if isinstance(backend, str) or not hasattr(backend, "asarray"):
+        raise ValueError(f"unknown backend {backend!r:.80}: use 'numpy', 'cupy', 'torch', or an array-API namespace")
+    try:
+        if isinstance(device, str):
+            offered = backend.__array_namespace_info__().devices()
+            device = next((each for each in offered if repr(device) in repr(each)), device)
+        probe = backend.zeros(1, dtype=backend.float64, device=device)
+        probe[:1] = 1.0
+        if probe.dtype != backend.float64:
+            raise TypeError(f"it gave {probe.dtype}")
+        return array_api_compat.array_namespace(probe), array_api_compat.device(probe), None
+    except Exception as error:
+        raise BackendError(
+            f"backend {getattr(backend, '__name__', backend)!r} has no writable float64 arrays on device {device!r} "
+            f"({error}). Choose another device or backend"
+        ) from None
+
+
+def _library(name: str, command: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise BackendError(f"backend {name!r} cannot be imported ({error}). Install it: {command}") from None

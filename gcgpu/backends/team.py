@@ -1,0 +1,125 @@
+"""The processes that share a solve. `Team` is one process alone, so that one and many run the same code."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Array, Floats, Integers
+from ..errors import BackendError
+
+if TYPE_CHECKING:
+    from .namespaces import Backend
+
+T = TypeVar("T")
+
+
+class Team:
+    """Every method is collective: all ranks call it, in the same order."""
+
+    rank = 0
+    size = 1
+    local_rank = 0
+    """This rank's number among those on its node."""
+    local_size = 1
+
+    def share(self, item: T) -> list[T]:
+        """Every rank's item."""
+        return [item]
+
+    def sums(self, values: Floats) -> Floats:
+        return values
+
+    def maxima(self, values: Floats) -> Floats:
+        """NaN counts as infinity."""
+        return np.where(np.isnan(values), np.inf, values)
+
+    def sum(self, value: float) -> float:
+        return float(self.sums(np.array([value], dtype=float))[0])
+
+    def max(self, value: float) -> float:
+        return float(self.maxima(np.array([value], dtype=float))[0])
+
+    def starts(self, count: int) -> Integers:
+        """Where each rank's `count` items start in the whole, and then their total."""
+        return np.append(0, np.cumsum(self.share(count)))
+
+    def collect(self, array: Any) -> Iterator[Any]:
+        """On rank 0, each rank's host array in turn. Elsewhere nothing. Every rank must run it to its end."""
+        yield array
+
+    def deal(self, pieces: Iterator[Any] | None) -> Any:
+        """This rank's one of the host arrays that rank 0 produces, one for each rank."""
+        assert pieces is not None
+        return next(pieces)
+
+    def halo(self, backend: Backend, starts: Integers, ghosts: Integers) -> Halo:
+        """The plan that fetches other ranks' entries, given their sorted numbers in the whole."""
+        return Halo(self)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """A block without communication. If it raises on any rank, it raises on all."""
+        yield
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """A whole solve. Ranks share their node's cores, and one that fails alone ends the others."""
+        yield
+
+
+class Halo:
+    """Fills in ghosts: the copies of other ranks' entries, which follow a rank's own entries in a vector."""
+
+    count = 0
+
+    def __init__(self, team: Team) -> None:
+        self.team = team
+
+    def exchange(self, vector: Array) -> None:
+        """Refresh the ghosts of `vector` in place."""
+
+    def coarsened(self, aggregate: Integers, count: int) -> tuple[Halo, Integers]:
+        """The halo of `count` aggregates of this rank's entries, and each ghost's aggregate in the coarse vector."""
+        return self, np.empty(0, dtype=aggregate.dtype)
+
+    def numbers(self) -> Integers:
+        """Each ghost's number in the whole."""
+        return np.empty(0, dtype=int)
+
+
+def team_of(comm: Any, cuda_aware: bool = False) -> Team:
+    if comm is None:
+        return Team()
+    if not hasattr(comm, "Allreduce"):
+        raise ValueError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r:.80}")
+    if comm.Get_size() == 1:
+        return Team()
+    from .mpi import MpiTeam
+
+    return MpiTeam.of(comm, cuda_aware)
+
+
+def launched_comm() -> Any:
+    """COMM_WORLD if a launcher started several ranks, and otherwise None, without starting MPI."""
+    sizes = [os.environ.get(name, "") for name in _SIZE_VARIABLES]
+    size = next((int(size) for size in sizes if size.isdecimal()), None)
+    if size == 1 or (size is None and "PMIX_RANK" not in os.environ):
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise BackendError(f"a run on several ranks needs mpi4py ({error}). Install it: pip install mpi4py") from None
+    if size is not None and MPI.COMM_WORLD.Get_size() != size:
+        raise BackendError(
+            f"the launcher started {size} ranks, but mpi4py sees {MPI.COMM_WORLD.Get_size()}. "
+            "Use the mpiexec of the MPI library that mpi4py loads, or srun's matching --mpi option"
+        )
+    return MPI.COMM_WORLD
+
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

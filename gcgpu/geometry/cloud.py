@@ -1,0 +1,52 @@
+"""The user's own interior nodes."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, finite_array, show_point
+from .pieces import compass
+from .region import Region
+
+_APART = 1e-9  # nodes that are closer than this, to each other or to the boundary, cannot be told apart
+
+
+def read_cloud(region: Region, user_points: ArrayLike) -> Floats:
+    """The points in local coordinates. Each must lie strictly inside the region, and appear once."""
+    from scipy.spatial import KDTree
+
+    if region.dimension != 2:
+        raise ValueError(f"points= works in 2D, but the domain is {region.dimension}D. Give h alone")
+    given = finite_array("points", user_points, 2)
+    if given.shape[1] != 2:
+        raise ValueError(f"points must have shape (count, 2), not {given.shape}")
+    points = region.to_local(given)
+
+    def refuse(strays: np.ndarray, fault: str, remedy: str) -> None:
+        if len(strays):
+            others = f", as do {len(strays) - 1} more" if len(strays) > 1 else ""
+            raise ValueError(f"points[{strays[0]}] = {show_point(given[strays[0]])} {fault}{others}. {remedy}")
+
+    keep = "Keep only points strictly inside: the boundary gets nodes of its own"
+    refuse(np.flatnonzero(~region.contains(points)), "lies outside the domain", keep)
+    clear = np.logical_and.reduce([region.contains(points + (_APART + region.slack) * way) for way in compass(2)])
+    refuse(np.flatnonzero(~clear), "lies on the boundary", keep)
+    distance, nearest = KDTree(points).query(points, k=2)
+    twins = np.flatnonzero(distance[:, 1] < _APART)
+    if len(twins):
+        twin = nearest[twins[0]][nearest[twins[0]] != twins[0]][0]
+        refuse(
+            twins[:1], f"is a duplicate of points[{twin}]", "Give each point once, as np.unique(points, axis=0) does"
+        )
+    return points
+
+
+def spacings(points: Floats) -> Floats:
+    """Around each point, the h of a lattice that is as dense as the cloud."""
+    from scipy.spatial import KDTree
+
+    count = min(12, len(points) - 1)
+    if count == 0:
+        return np.ones(1)
+    return KDTree(points).query(points, k=[count + 1])[0][:, 0] * np.sqrt(np.pi / (count + 0.5))

@@ -1,0 +1,230 @@
+"""The shapes that users build domains from."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Flags, Floats, finite_array, positive_number, show_point
+from ..fields import check_arguments
+from .implicit import find_sublevel
+from .pieces import Piece, Planes, Quadric
+
+if TYPE_CHECKING:
+    from .region import Region
+
+
+class Domain:
+    """A convex set in one, two or three dimensions. `a & b` is the intersection of two."""
+
+    def __init__(self, dimension: int, pieces: tuple[Piece, ...], **arguments: Any) -> None:
+        if dimension > 3:
+            raise ValueError(f"a domain has one, two or three dimensions, but this one has {dimension}")
+        self.dimension = dimension
+        self._pieces = pieces
+        self._arguments = arguments
+        self._parts: tuple[Domain, ...] = (self,)
+        self._region: Region | None = None
+
+    def __and__(self, other: Domain) -> Domain:
+        if not isinstance(other, Domain):
+            return NotImplemented
+        if other.dimension != self.dimension:
+            raise ValueError(
+                f"cannot intersect domains of mixed dimensions: {self} is {self.dimension}D, "
+                f"and {other} is {other.dimension}D"
+            )
+        both = Domain(self.dimension, self._pieces + other._pieces)
+        both._parts = self._parts + other._parts
+        return both
+
+    def contains(self, points: ArrayLike) -> Flags:
+        """Whether each point, shaped (..., dimension), is in the closed domain, up to round-off."""
+        array = np.asarray(points, dtype=float)
+        if array.shape[-1:] != (self.dimension,):
+            raise ValueError(f"points must have shape (..., {self.dimension}), not {array.shape}")
+        flat = array.reshape(-1, self.dimension)
+        result = np.isfinite(flat).all(1)
+        for part in self._parts:
+            for piece in part._pieces:
+                result[result] = piece.contains(flat[result], self._slack)
+        return result.reshape(array.shape[:-1])
+
+    @functools.cached_property
+    def _slack(self) -> float:
+        from .region import region_of
+
+        try:
+            region = region_of(self)
+        except ValueError:  # an empty or unbounded set has no size to measure round-off by
+            return 1e-12
+        return region.slack * region.scale
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if callable(value):
+                return getattr(value, "__name__", repr(value))
+            if np.ndim(value) == 2:
+                return f"<{len(value)} points>"
+            return show_point(value) if np.ndim(value) else f"{value:.10g}"
+
+        return " & ".join(
+            f"{type(part).__name__}({', '.join(map(show, part._arguments.values()))})" for part in self._parts
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_region": None}
+
+
+class Ball(Domain):
+    """The points within `radius` of `center`."""
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        center, radius = finite_array("center", center, 1), positive_number("radius", radius)
+        super().__init__(len(center), (Quadric(center, np.full(len(center), radius)),), center=center, radius=radius)
+
+
+class Ellipsoid(Domain):
+    """An ellipse or ellipsoid whose axes are those of the coordinates."""
+
+    def __init__(self, center: ArrayLike, semi_axes: ArrayLike) -> None:
+        center, semi_axes = _matching_vectors(center=center, semi_axes=semi_axes)
+        if (semi_axes <= 0).any():
+            raise ValueError(f"semi_axes must be positive, not {show_point(semi_axes)}")
+        super().__init__(len(center), (Quadric(center, semi_axes),), center=center, semi_axes=semi_axes)
+
+
+class Box(Domain):
+    """The points between the corners `lower` and `upper`."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        lower, upper = _corners(lower, upper)
+        super().__init__(len(lower), (Planes.box(lower, upper),), lower=lower, upper=upper)
+
+
+class Interval(Domain):
+    """The numbers between `lower` and `upper`."""
+
+    def __init__(self, lower: float, upper: float) -> None:
+        low, high = _corners(lower, upper)
+        if len(low) != 1:
+            raise ValueError(f"an interval's ends are numbers, not points such as {show_point(low)}. Use Box")
+        super().__init__(1, (Planes.box(low, high),), lower=low[0], upper=high[0])
+
+
+class HalfSpace(Domain):
+    """The points with normal·x < offset. It bounds a domain only together with other shapes."""
+
+    def __init__(self, normal: ArrayLike, offset: float) -> None:
+        normal, offset = finite_array("normal", normal, 1), float(finite_array("offset", offset, 0))
+        length = np.linalg.norm(normal)
+        if length == 0:
+            raise ValueError("a half-space's normal must not be zero")
+        plane = Planes(normal[None] / length, np.array([offset / length]))
+        super().__init__(len(normal), (plane,), normal=normal, offset=offset)
+
+
+class Polytope(Domain):
+    """The convex polygon or polyhedron with these vertices, in any order."""
+
+    def __init__(self, vertices: ArrayLike) -> None:
+        from scipy.spatial import QhullError
+
+        vertices = finite_array("vertices", vertices, 2)
+        super().__init__(vertices.shape[1], (), vertices=vertices)
+        size = np.ptp(vertices, axis=0).max()
+        try:
+            planes = Planes.hull(vertices) if size else None
+        except QhullError:
+            planes = None
+        if planes is None:
+            raise ValueError(
+                f"the polytope is empty: its {len(vertices)} vertices enclose nothing in {self.dimension}D. "
+                "Give vertices that do not all lie on one line or plane"
+            )
+        # Taking the hull of a dented polygon would solve another problem. Rounded coordinates are let through.
+        dents = planes.contains(vertices, -1e-6 * size)
+        if dents.any():
+            raise ValueError(
+                f"the polytope is not convex: its vertex {show_point(vertices[dents][0])} lies inside the hull of "
+                "the others. Move it, or leave it out"
+            )
+        self._pieces = (planes,)
+
+
+class Implicit(Domain):
+    """The points of a box at which `function`, of one array for each axis, is negative. They must form a convex set."""
+
+    def __init__(self, function: Callable[..., Any], lower: ArrayLike, upper: ArrayLike) -> None:
+        lower, upper = _corners(lower, upper)
+        super().__init__(len(lower), (), function=function, lower=lower, upper=upper)
+        if not callable(function):
+            raise ValueError(f"an implicit domain needs a function, not {function!r:.80}")
+        check_arguments(function, "the domain's function", self.dimension)
+        sublevel, self._rim = find_sublevel(function, lower, upper)
+        self._pieces = (sublevel,)
+
+
+SHAPES: dict[str, type[Domain]] = {
+    "interval": Interval,
+    "ball": Ball,
+    "ellipsoid": Ellipsoid,
+    "box": Box,
+    "polytope": Polytope,
+    "half-space": HalfSpace,
+    "implicit": Implicit,
+}
+
+
+def describe(domain: Domain) -> list[dict[str, Any]]:
+    """The domain as plain data. A function cannot be stored, so an implicit shape becomes a polytope just around it."""
+    entries = []
+    for part in domain._parts:
+        if isinstance(part, Implicit):
+            entries.append({"shape": "polytope", "vertices": _polytope_around(part).tolist()})
+        else:
+            name = next(name for name, shape in SHAPES.items() if isinstance(part, shape))
+            entries.append({"shape": name} | {key: np.array(value).tolist() for key, value in part._arguments.items()})
+    return entries
+
+
+def restore(entries: list[dict[str, Any]]) -> Domain:
+    """The inverse of `describe`."""
+    parts = [SHAPES[entry["shape"]](**{k: v for k, v in entry.items() if k != "shape"}) for entry in entries]
+    return functools.reduce(operator.and_, parts)
+
+
+def _polytope_around(shape: Implicit) -> Floats:
+    from scipy.spatial import ConvexHull
+
+    from .region import region_of
+
+    region = region_of(shape)
+    if shape.dimension == 1:
+        return shape._rim
+    rim = (region.outline.points if shape.dimension == 2 else region.to_local(shape._rim)) - region.centre
+    hull = ConvexHull(rim)
+    faces = rim[hull.simplices].mean(1)
+    bulge = region.exit(region.centre, faces).max() - 1
+    return region.to_user(region.centre + (1 + 2 * bulge) * rim[hull.vertices])
+
+
+def _matching_vectors(**vectors: ArrayLike) -> tuple[Floats, Floats]:
+    first, second = (finite_array(name, value, 1) for name, value in vectors.items())
+    if len(first) != len(second):
+        raise ValueError(f"{' and '.join(vectors)} have mixed dimensions: {show_point(first)} and {show_point(second)}")
+    return first, second
+
+
+def _corners(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
+    lower, upper = _matching_vectors(lower=lower, upper=upper)
+    if (lower >= upper).any():
+        raise ValueError(
+            f"the domain is empty: lower {show_point(lower)} must be below upper {show_point(upper)} on every axis"
+        )
+    return lower, upper

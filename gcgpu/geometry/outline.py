@@ -1,0 +1,101 @@
+"""The boundary of a 2D region: its corners, and nodes spaced along it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Floats, Integers
+
+_SEGMENTS = 4096
+_SHARP = 0.02  # a turn of this many radians is refined, and is a corner if refining never spreads it out
+_SLIGHT = 1e-4  # where faces meet at less than this angle, they are tangent
+_SHORTEST = 1e-13
+_BATCH = 2**18
+
+
+@dataclass(frozen=True)
+class Outline:
+    points: Floats
+    """A fine anticlockwise polygon on the boundary. It starts at a corner, if there is one."""
+    corners: Integers
+    _onto_boundary: Callable[[Floats], Floats]
+
+    @classmethod
+    def trace(
+        cls, hit: Callable[[Floats], tuple[Floats, Integers]], centre: Floats, shape: Floats, noise: float
+    ) -> Outline:
+        """Cast rays from the centre, and more of them wherever the face changes or the boundary turns sharply."""
+
+        def cast(angles: Floats) -> tuple[Floats, Integers]:
+            return hit(np.cos(angles)[:, None] * shape[:, 0] + np.sin(angles)[:, None] * shape[:, 1])
+
+        shortest = max(_SHORTEST, 200 * (noise - 1e-12))  # below this, round-off looks like a turn
+        angles = 2 * np.pi * np.arange(_SEGMENTS) / _SEGMENTS
+        points, faces = cast(angles)
+        while True:
+            length, turn = _lengths_and_turns(points)
+            spans = np.diff(angles, append=2 * np.pi)
+            bends = (np.maximum(turn, np.roll(turn, -1)) > _SHARP) & (length > shortest)
+            split = (faces != np.roll(faces, -1)) | bends | (length > 2 * length.sum() / _SEGMENTS)
+            split &= spans > 2e-15
+            if not split.any() or len(angles) > 2**21:
+                break
+            after, middles = np.flatnonzero(split) + 1, (angles + spans / 2)[split]
+            more, their_faces = cast(middles)
+            angles, faces = np.insert(angles, after, middles), np.insert(faces, after, their_faces)
+            points = np.insert(points, after, more, axis=0)
+
+        points, corners = _merge_at_corners(points, length, 1000 * shortest)
+        return cls(points, corners, lambda near: hit(near - centre)[0])
+
+    @cached_property
+    def arc(self) -> Floats:
+        """The arc length up to each point, and then the whole length."""
+        return np.append(0, np.cumsum(_lengths_and_turns(self.points)[0]))
+
+    @property
+    def length(self) -> float:
+        return float(self.arc[-1])
+
+    def nodes(self, spacing: float, x_range: tuple[float, float] = (-np.inf, np.inf)) -> Floats:
+        """The corners, and anticlockwise nodes at most `spacing` apart between them, for x within a closed range."""
+        closed = np.vstack([self.points, self.points[:1]])
+        kept = []
+        for arc in self._positions(spacing):
+            near = np.column_stack([np.interp(arc, self.arc, coordinate) for coordinate in closed.T])
+            nodes = self._onto_boundary(near[(near[:, 0] >= x_range[0] - 1e-3) & (near[:, 0] <= x_range[1] + 1e-3)])
+            kept.append(nodes[(nodes[:, 0] >= x_range[0]) & (nodes[:, 0] <= x_range[1])])
+        return np.vstack(kept)
+
+    def _positions(self, spacing: float) -> Iterator[Floats]:
+        breaks = np.append(self.arc[self.corners] if len(self.corners) else 0, self.length)
+        least = -(-3 // (len(breaks) - 1))
+        counts = np.maximum(np.ceil(np.diff(breaks) / spacing * (1 - 1e-9)).astype(int), least)
+        numbers = np.append(0, np.cumsum(counts))
+        for start in range(0, numbers[-1], _BATCH):
+            yield np.interp(np.arange(start, min(start + _BATCH, numbers[-1])), numbers, breaks)
+
+
+def _lengths_and_turns(points: Floats) -> tuple[Floats, Floats]:
+    """The length of the segment that leaves each point, and the angle through which the polygon turns there."""
+    steps = (np.roll(points, -1, axis=0) - points) @ np.array([1, 1j])
+    return np.abs(steps), np.abs(np.angle(steps * np.roll(steps, 1).conj()))
+
+
+def _merge_at_corners(points: Floats, length: Floats, tiny: float) -> tuple[Floats, Integers]:
+    """Replace each cluster of points that refinement piled up at a corner by the outermost of them."""
+    start = length.argmax() + 1
+    points, length = np.roll(points, -start, axis=0), np.roll(length, -start)
+    cluster = np.append(0, np.cumsum(length[:-1] > tiny))
+    heads = np.flatnonzero(np.diff(cluster, prepend=-1))
+    leaving = np.roll(points[heads], -1, axis=0) - points[heads]
+    leaving /= np.linalg.norm(leaving, axis=1, keepdims=True)
+    outward = np.roll(leaving, 1, axis=0) - leaving
+    points = points[np.lexsort((-((points - points[heads][cluster]) * outward[cluster]).sum(1), cluster))[heads]]
+    is_corner = (np.bincount(cluster) > 1) & (_lengths_and_turns(points)[1] > _SLIGHT)
+    first = is_corner.argmax() if is_corner.any() else points[:, 0].argmax()
+    return np.roll(points, -first, axis=0), np.flatnonzero(np.roll(is_corner, -first))

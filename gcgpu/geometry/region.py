@@ -1,0 +1,133 @@
+"""A bounded domain in local coordinates, in which it has a size of about one and lies near the origin."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Integers
+from .domains import Domain
+from .extent import locate
+from .outline import Outline
+from .pieces import Piece, Planes, unit_directions
+
+UNIT_BALL_VOLUME = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
+
+
+def region_of(domain: Domain) -> Region:
+    """The domain's region, which is worked out once. An empty or unbounded domain raises ValueError."""
+    if domain._region is None:
+        domain._region = Region(domain)
+    return domain._region
+
+
+class Region:
+    """Local coordinates are (x − origin)/scale, and every attribute and argument but those two is local."""
+
+    def __init__(self, domain: Domain) -> None:
+        inner, lower, upper = locate(domain._pieces, repr(domain))
+        self.dimension = domain.dimension
+        # A power of two, and a multiple of it: the change of coordinates then adds next to no round-off.
+        self.scale = float(2.0 ** np.round(np.log2((upper - lower).max() / 2)))
+        self.origin: Floats = self.scale * np.trunc((lower + upper) / 2 / self.scale)
+        self.lower, self.upper = self.to_local(lower), self.to_local(upper)
+        self.slack = 1e-12 + 8 * float(np.spacing(np.abs(self.origin).max())) / self.scale
+        """How far round-off may put a point of the boundary outside."""
+
+        pieces = [piece.moved(self.origin, self.scale) for piece in domain._pieces]
+        flat = [piece for piece in pieces if isinstance(piece, Planes)]
+        self._planes = Planes.joined(flat).distinct() if flat else None
+        self._pieces: list[Piece] = [piece for piece in pieces if not isinstance(piece, Planes)]
+        self._pieces += [self._planes] if self._planes else []
+
+        self.centre, self._shape = self.to_local(inner), np.diag(self.upper - self.lower)
+        for _ in range(6):  # fit an ellipsoid, so that rays spread evenly over the boundary of a thin domain too
+            spokes, volumes = self.cones(512)
+            shift = self.dimension / (self.dimension + 1) * volumes @ spokes / volumes.sum()
+            self.centre = self.centre + shift
+            self._shape = np.linalg.cholesky((spokes - shift).T * volumes @ (spokes - shift) / volumes.sum())
+
+    def to_local(self, points: Floats) -> Floats:
+        return (points - self.origin) / self.scale
+
+    def to_user(self, points: Floats) -> Floats:
+        return self.origin + self.scale * points
+
+    def contains(self, points: Floats) -> Flags:
+        return np.logical_and.reduce([piece.contains(points, self.slack) for piece in self._pieces])
+
+    def exit(self, origins: Floats, directions: Floats) -> Floats:
+        """The t at which origin + t·direction leaves the region, from origins inside it."""
+        return self._exit(origins, directions)[0]
+
+    def onto_boundary(self, points: Floats) -> Floats:
+        """Where the rays from the centre through `points` meet the boundary."""
+        return self._hit(points - self.centre)[0]
+
+    def chord(self, rows: Floats, margin: float) -> tuple[Floats, Floats]:
+        """The range of the last coordinate that lies `margin` inside, given the others. It is reversed if empty."""
+        low, high = zip(*(piece.chord(rows, margin) for piece in self._pieces), strict=True)
+        return np.max(low, axis=0), np.min(high, axis=0)
+
+    def cones(self, count: int) -> tuple[Floats, Floats]:
+        """Thin cones that fill the region: the vectors from the centre to their bases, and their volumes."""
+        rays = unit_directions(self.dimension, count) @ self._shape.T
+        times = self.exit(self.centre, rays)
+        unit = UNIT_BALL_VOLUME[self.dimension] * np.linalg.det(self._shape) / len(rays)
+        return times[:, None] * rays, unit * times**self.dimension
+
+    @cached_property
+    def volume(self) -> float:
+        return float(self.cones(4096)[1].sum())
+
+    @cached_property
+    def outline(self) -> Outline:
+        """The boundary of a 2D region."""
+        return Outline.trace(self._hit, self.centre, self._shape, self.slack)
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """The ends of a 1D region, the corners of a 2D one, and the points of a 3D one where flat faces meet."""
+        from scipy.spatial import HalfspaceIntersection
+
+        if self.dimension == 1:
+            return self._hit(unit_directions(1, 2))[0]
+        if self.dimension == 2:
+            return self.outline.points[self.outline.corners]
+        if self._planes is None:
+            return np.empty((0, 3))
+        planes = Planes.joined([self._planes, Planes.box(self.lower - 1, self.upper + 1)])
+        found = HalfspaceIntersection(np.column_stack([planes.normals, -planes.offsets]), self.centre).intersections
+        found = found[np.unique(found.round(10) + 0.0, axis=0, return_index=True)[1]]
+        return self.onto_boundary(found[self.contains(found)])
+
+    @cached_property
+    def radius(self) -> float:
+        """Half the diameter."""
+        rim = np.vstack([self.vertices, self.centre + self.cones(1024 if self.dimension < 3 else 4096)[0]])
+        ends = rim[:: max(1, len(rim) // 64)]
+        for _ in range(6):  # hop to the farthest point: from many starts, this finds the longest chord
+            ends, starts = rim[((rim**2).sum(1) - 2 * ends @ rim.T).argmax(1)], ends
+        return float(np.linalg.norm(ends - starts, axis=1).max() / 2)
+
+    def _exit(self, origins: Floats, directions: Floats) -> tuple[Floats, Integers]:
+        origins, directions = np.broadcast_arrays(origins, directions)
+        time, face = self._pieces[0].exit(origins, directions)
+        for number, piece in enumerate(self._pieces[1:], start=1):
+            later, other = piece.exit(origins, directions)
+            face = np.where(later < time * (1 - 1e-14), other + (number << 32), face)  # faces may coincide
+            time = np.minimum(time, later)
+        return time, face
+
+    def _hit(self, rays: Floats) -> tuple[Floats, Integers]:
+        """Where rays from the centre meet the boundary, and a number for the face that they meet."""
+        time, face = self._exit(self.centre, rays)
+        points = self.centre + time[:, None] * rays
+        if self._planes is not None:  # data often changes at x = 0 or the like, so land exactly on such a face
+            for index in np.flatnonzero(np.abs(self._planes.normals).max(1) == 1):
+                normal = self._planes.normals[index]
+                axis = np.abs(normal).argmax()
+                level = self._planes.offsets[index] * normal[axis]
+                points[np.abs(points[:, axis] - level) < 1e-13, axis] = level + 0.0
+        return points, face

@@ -1,0 +1,51 @@
+"""The one iteration loop, into which every solver plugs its step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of the iteration, as `callback` receives it and `Solution.history` keeps it."""
+
+    iteration: int
+    """Sweeps or Newton steps so far."""
+    residual: float
+    """The largest change that any one node's equation asks for."""
+    distance: float
+    """The estimated maximum distance to the discrete solution, over half the domain's diameter. `tol` bounds it."""
+
+
+class Stalled(Exception):
+    """The solver cannot go on. The message says why."""
+
+
+class Solver(Protocol):
+    iteration: int
+
+    def advance(self, limit: int) -> Progress:
+        """Take a step, or some sweeps, but never pass iteration `limit`."""
+
+
+def iterate(solver: Solver, tol: float, limit: int, observe: Callable[[Progress], None]) -> str | None:
+    """Advance until the distance is within `tol`, and return None; or return why that did not happen."""
+    reached = ""
+    while solver.iteration < limit:
+        try:
+            progress = solver.advance(limit)
+        except Stalled as reason:
+            return f"{reason}{reached}"
+        observe(progress)
+        if not math.isfinite(progress.residual):
+            return (
+                f"NaN or infinity appeared by iteration {progress.iteration}. "
+                "Check for curvature or boundary heights that are enormous for the domain's size"
+            )
+        if progress.distance <= tol:
+            return None
+        reached = f"; the estimated distance to the solution is {progress.distance:.2g}, and tol is {tol:g}"
+    return f"max_iterations = {limit} was reached{reached}. Raise max_iterations or tol"
