@@ -1,0 +1,95 @@
+"""Delaunay triangulations of nodes that are far from general position."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from ..arrays import Floats, Integers
+
+_GUARD_DISTANCE = 4.0
+_WEIGHT_NOISE = 1e-3  # of the squared distance to the nearest node, which is too little to hide any node
+_INSIDE = -1e-11  # the least barycentric coordinate that counts as inside
+
+
+class Delaunay:
+    """The simplices that join `points` and some guard points around them, which have the indices after theirs.
+
+    Lattice nodes share spheres, and boundary nodes share planes or one sphere. On such input Qhull takes quadratic
+    time and returns flat simplices. The guards take the boundary nodes off the hull, and small random weights settle
+    every tie without moving a node.
+    """
+
+    def __init__(self, points: Floats) -> None:
+        from scipy.spatial import ConvexHull, KDTree
+
+        count, dimension = points.shape
+        self._origin = (points.min(axis=0) + points.max(axis=0)) / 2
+        self._scale = np.ptp(points, axis=0).max() / 2
+        local = (points - self._origin) / self._scale
+        self._tree = KDTree(local, balanced_tree=False)
+
+        random = np.random.default_rng(0)
+        corners = np.array(list(product((-1.0, 1.0), repeat=dimension)))
+        self._vertices = np.vstack([local, _GUARD_DISTANCE * corners * random.uniform(1, 1.1, corners.shape)])
+        heights = np.sum(self._vertices**2, axis=1)
+        gaps = self._tree.query(local, k=[2])[0][:, 0]
+        heights[:count] += _WEIGHT_NOISE * gaps**2 * random.random(count)
+
+        hull = ConvexHull(np.column_stack([self._vertices, heights]), qhull_options="Qt Q12")
+        self._simplices, self._neighbours = hull.simplices, hull.neighbors
+        self._unguarded = np.flatnonzero(self._simplices.max(axis=1) < count)
+        self._entries = np.full(count, self._unguarded[0])
+        self._entries[self._simplices[self._unguarded]] = self._unguarded[:, None]
+
+    def simplices(self) -> Integers:
+        """The simplices without a guard, which fill the points' hull. Each has a positive volume."""
+        return oriented(self._vertices, self._simplices[self._unguarded])
+
+    def locate(self, queries: Floats) -> tuple[Integers, Floats]:
+        """The vertices of the simplex around each query, and the query's barycentric coordinates in it."""
+        queries = (queries - self._origin) / self._scale
+        current = self._entries[self._tree.query(queries)[1]]
+        weights = np.empty((len(queries), self._simplices.shape[1]))
+        walking = np.arange(len(queries))
+        random = np.random.default_rng(0)
+        step = 0
+        while len(walking):
+            found = _barycentric(self._vertices[self._simplices[current[walking]]] - queries[walking, None])
+            weights[walking] = found
+            # The slack grows, so that round-off cannot keep a query circling an edge for ever.
+            outside = ~(found.min(axis=1) >= _INSIDE * 2.0 ** (step // 64))
+            walking, found = walking[outside], found[outside]
+            flat = ~np.isfinite(found).all(axis=1)
+            found[flat] = random.random(found[flat].shape)
+            current[walking] = self._neighbours[current[walking], found.argmin(axis=1)]
+            step += 1
+        return self._simplices[current], weights
+
+
+def oriented(points: Floats, simplices: Integers) -> Integers:
+    """These triangles or tetrahedra with positive orientation, less those that are flat to round-off."""
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    signed = _determinants(edges)
+    keep = np.abs(signed) > 1e-13 * np.abs(edges).max(axis=(1, 2), initial=0) ** points.shape[1]
+    simplices, mirrored = simplices[keep], signed[keep] < 0
+    simplices[mirrored, :2] = simplices[mirrored, 1::-1]
+    return simplices
+
+
+def area(points: Floats, triangles: Integers) -> float:
+    return float(np.abs(_determinants(points[triangles[:, 1:]] - points[triangles[:, :1]])).sum()) / 2
+
+
+def _barycentric(vertices: Floats) -> Floats:
+    """The origin's barycentric coordinates in each simplex, by Cramer's rule. They are not finite in a flat one."""
+    faces = np.column_stack([(-1) ** k * _determinants(np.delete(vertices, k, 1)) for k in range(vertices.shape[1])])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return faces / faces.sum(axis=1, keepdims=True)
+
+
+def _determinants(matrices: Floats) -> Floats:
+    if matrices.shape[1] == 2:
+        return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+    return np.einsum("ij,ij->i", matrices[:, 0], np.cross(matrices[:, 1], matrices[:, 2]))

@@ -1,0 +1,34 @@
+"""Joining all the nodes into one conforming mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Integers
+from .cells import Cells
+from .delaunay import Delaunay, area
+
+
+def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) -> Integers:
+    """Segments, triangles or tetrahedra of positive orientation that fill the nodes' hull.
+
+    The first `lattice_size` points lie on a lattice of spacing `h`.
+    """
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0])
+        return np.column_stack([order[:-1], order[1:]])
+    if points.shape[1] == 2:
+        cells = Cells(points[:lattice_size], h)
+        rim = cells.rim(len(points))
+        triangles = rim[Delaunay(points[rim]).simplices()]
+        covered = cells.locate(points[triangles].mean(axis=1))[0]
+        # The cells can replace the triangles that they cover, unless a boundary node is so near that one straddles.
+        if abs(area(points, triangles[covered]) / h**2 - len(cells.corners)) < 1e-3:
+            return np.vstack([_halve(cells.corners, values), triangles[~covered]])
+    return Delaunay(points).simplices()
+
+
+def _halve(corners: Integers, values: Floats) -> Integers:
+    """Cut each square along its lower diagonal, as a convex surface folds."""
+    rising = values[corners[:, 0]] + values[corners[:, 3]] <= values[corners[:, 1]] + values[corners[:, 2]]
+    return np.where(rising[:, None], corners[:, [0, 2, 3, 0, 3, 1]], corners[:, [0, 2, 1, 2, 3, 1]]).reshape(-1, 3)
