@@ -1,0 +1,1 @@
+"""Interpolation of measured values, over a domain or along its boundary."""

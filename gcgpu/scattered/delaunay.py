@@ -1,0 +1,126 @@
+"""Linear interpolation on the Delaunay triangulation, which is never built.
+
+The simplex round a query q solves a linear programme: minimise Σ λᵢ |pᵢ − q|² over the weights λ ≥ 0 with Σ λᵢ = 1
+and Σ λᵢ (pᵢ − q) = 0. The best site to bring into a trial simplex is the one nearest its circumcentre, which a k-d tree
+finds. So millions of sites cost little more than their tree, in 3D too.
+
+The last constraint may be broken at a price, which keeps circumcentres within `reach` of q on each axis. That rules out
+the long slivers along the hull, and extends the interpolant continuously beyond it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Integers
+
+_BATCH = 2**14
+_MAX_PIVOTS = 200  # against cycling, which leaves the weights as they are
+_SLACK = -1
+
+
+class Sites:
+    """Points about `spacing` apart, in space or on the unit sphere."""
+
+    def __init__(self, points: Floats, spacing: float, *, on_sphere: bool = False) -> None:
+        from scipy.spatial import KDTree
+
+        self.on_sphere = on_sphere
+        # A grid has many Delaunay triangulations. A tiny extra coordinate picks the same one for every query.
+        tie_breaks = 1e-4 * spacing * np.random.default_rng(0).random(len(points))
+        self.lifted = np.column_stack([points, tie_breaks])
+        self.tree = KDTree(self.lifted, balanced_tree=False, compact_nodes=True)
+
+    def nearest(self, points: Floats) -> tuple[Floats, Integers]:
+        return self.tree.query(np.column_stack([points, np.zeros(len(points))]))
+
+    def interpolate(self, values: Floats, queries: Floats, reach: float) -> Floats:
+        """Rows of `values`, one for each site, combined with non-negative weights."""
+        result = np.empty((len(queries), values.shape[1]))
+        cells = np.floor(32 * queries.clip(-1, 1)) @ 65.0 ** np.arange(queries.shape[1])
+        order = np.argsort(cells, kind="stable")  # neighbouring queries find the tree in the cache
+        for start in range(0, len(queries), _BATCH):
+            batch = order[start : start + _BATCH]
+            corners, weights = self._simplices(queries[batch], reach)
+            found = values[corners]
+            heaviest = found[np.arange(len(batch)), weights.argmax(1)]  # so that a constant stays exactly constant
+            result[batch] = heaviest + np.einsum("qk,qkv->qv", weights, found - heaviest[:, None])
+        return result
+
+    def _simplices(self, queries: Floats, reach: float) -> tuple[Integers, Floats]:
+        """The revised simplex method, for all queries at once. The weights are the last column of the inverse basis."""
+        frames = _tangent_frames(queries) if self.on_sphere else None
+        first = self.nearest(queries)[1]
+        column, cost = self._column(first, queries, frames)
+        count, size = column.shape
+
+        # Start from the nearest site, with a slack on each axis to make up its offset.
+        signs = np.where(column[:, :-1] > 0, -1.0, 1.0)
+        inverse = np.zeros((count, size, size))
+        inverse[:, range(size - 1), range(size - 1)] = signs
+        inverse[:, :, -1] = np.abs(column)
+        corners = np.column_stack([np.full((count, size - 1), _SLACK), first])
+        costs = np.column_stack([np.full((count, size - 1), 2 * reach), cost])
+
+        active = np.flatnonzero(column[:, :-1].any(1))
+        for _ in range(_MAX_PIVOTS):
+            if len(active) == 0:
+                break
+            basis = inverse[active]
+            dual = np.einsum("qk,qkj->qj", costs[active], basis)
+            site, column, cost = self._entering(
+                dual, queries[active], None if frames is None else frames[active], reach
+            )
+            terms = dual * column
+            step = np.einsum("qkj,qj->qk", basis, column)
+            can_leave = step > 1e-9
+            improves = terms.sum(1) - cost > 1e-12 * (np.abs(terms).sum(1) + cost)
+            improves &= can_leave.any(1) & ((site == _SLACK) | (corners[active] != site[:, None]).all(1))
+            active, basis, step, can_leave = active[improves], basis[improves], step[improves], can_leave[improves]
+
+            rows = np.arange(len(active))
+            ratios = np.divide(basis[:, :, -1].clip(0), step, out=np.full(step.shape, np.inf), where=can_leave)
+            leaving = ratios.argmin(1)
+            pivot_row = basis[rows, leaving] / step[rows, leaving, None]
+            basis -= step[:, :, None] * pivot_row[:, None, :]
+            basis[rows, leaving] = pivot_row
+            inverse[active], corners[active, leaving], costs[active, leaving] = basis, site[improves], cost[improves]
+
+        weights = np.where(corners == _SLACK, 0, inverse[:, :, -1].clip(0))
+        return corners, weights / weights.sum(1, keepdims=True)
+
+    def _entering(
+        self, dual: Floats, queries: Floats, frames: Floats | None, reach: float
+    ) -> tuple[Integers, Floats, Floats]:
+        """A slack if the circumcentre is out of reach, and otherwise the site nearest to it."""
+        shift = dual[:, :-1] / 2
+        axis = np.abs(shift).argmax(1)
+        too_far = np.flatnonzero(np.abs(shift).max(1) > reach * (1 + 1e-9))
+        signs = np.sign(shift[too_far, axis[too_far]])
+        shift[too_far] = 0
+        if frames is None:
+            centres = queries + shift
+        else:
+            centres = queries + np.einsum("qj,qjd->qd", shift, frames)
+            centres /= np.linalg.norm(centres, axis=1, keepdims=True)
+        site = self.nearest(centres)[1]
+        column, cost = self._column(site, queries, frames)
+        site[too_far], column[too_far], cost[too_far] = _SLACK, 0, 2 * reach
+        column[too_far, axis[too_far]] = signs
+        return site, column, cost
+
+    def _column(self, sites: Integers, queries: Floats, frames: Floats | None) -> tuple[Floats, Floats]:
+        """The sites' columns in the constraints, (offset, 1), and their costs."""
+        column = self.lifted[sites]
+        column[:, :-1] -= queries
+        cost = np.einsum("qd,qd->q", column, column)
+        if frames is not None:
+            column = np.column_stack([np.einsum("qjd,qd->qj", frames, column[:, :-1]), cost])
+        column[:, -1] = 1
+        return column, cost
+
+
+def _tangent_frames(directions: Floats) -> Floats:
+    first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([first, np.cross(directions, first)], axis=1)
