@@ -21,8 +21,13 @@ class Kernel:
     It may call `math` and other kernels of its module, and allocates nothing.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], constants: dict[str, int] | None = None) -> None:
+        self.function, self._constants = function, constants or {}
+        self._variants: dict[tuple[tuple[str, int], ...], Kernel] = {}
+
+    def given(self, **constants: int) -> Kernel:
+        """The kernel with these values for constants of its module, so that the compiler can unroll loops over them."""
+        return self._variants.setdefault(tuple(constants.items()), Kernel(self.function, constants))
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -63,15 +68,19 @@ class Kernel:
 
     def _calling(self, target: str) -> Callable[..., Any]:
         """The function, with the kernels that it calls compiled for the same target."""
-        names = self.function.__globals__
+        names = self.function.__globals__ | self._constants
         used = {name: names[name] for name in self.function.__code__.co_names if isinstance(names.get(name), Kernel)}
-        return types.FunctionType(self.function.__code__, names | {n: getattr(k, target) for n, k in used.items()})
+        compiled = {name: getattr(other.given(**self._constants), target) for name, other in used.items()}
+        return self._copy(self.function, "", names | compiled)
 
     def _around(self, loop: Callable[..., None], **names: Any) -> Callable[..., None]:
-        """A copy of `loop` that claims this kernel's name and file, by which Numba files and outdates its cache."""
-        source, name = self.function.__code__, self.function.__name__ + loop.__name__
-        code = loop.__code__.replace(co_filename=source.co_filename, co_name=name, co_qualname=name)
-        return types.FunctionType(code, {"__name__": self.function.__module__, **names})
+        return self._copy(loop, loop.__name__, {"__name__": self.function.__module__, **names})
+
+    def _copy(self, function: Callable[..., Any], suffix: str, names: dict[str, Any]) -> Callable[..., Any]:
+        """A copy that claims this kernel's name and file, by which Numba files its cache and knows when it is stale."""
+        name = "_".join([self.function.__name__, *map(str, self._constants.values())]) + suffix
+        file = self.function.__code__.co_filename
+        return types.FunctionType(function.__code__.replace(co_filename=file, co_name=name, co_qualname=name), names)
 
 
 kernel = Kernel

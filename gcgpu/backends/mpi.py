@@ -77,6 +77,16 @@ class MpiTeam(Team):
         receives = {rank: numbers - starts[rank] for rank, numbers in enumerate(wanted) if len(numbers)}
         return MpiHalo(self, backend, int(starts[self.rank + 1] - starts[self.rank]), sends, receives)
 
+    def fetch(self, own: Floats, numbers: Integers) -> Floats:
+        starts = self.starts(len(own))
+        places = numbers - starts[self.rank]
+        foreign = (places < 0) | (places >= len(own))
+        ghosts, place = np.unique(numbers[foreign], return_inverse=True)
+        places[foreign] = len(own) + place
+        vector = np.append(own, np.empty(len(ghosts)))
+        self.halo(Backend("numpy", np), starts, ghosts).exchange(vector)
+        return vector[places]
+
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         failure = None

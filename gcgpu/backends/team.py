@@ -48,6 +48,10 @@ class Team:
         """Where each rank's `count` items start in the whole, and then their total."""
         return np.append(0, np.cumsum(self.share(count)))
 
+    def split(self, total: int) -> Integers:
+        """The starts that give every rank a nearly equal share of `total` items. This takes no communication."""
+        return total * np.arange(self.size + 1) // self.size
+
     def collect(self, array: Any) -> Iterator[Any]:
         """On rank 0, each rank's host array in turn. Elsewhere nothing. Every rank must run it to its end."""
         yield array
@@ -60,6 +64,10 @@ class Team:
     def halo(self, backend: Backend, starts: Integers, ghosts: Integers) -> Halo:
         """The plan that fetches other ranks' entries, given their sorted numbers in the whole."""
         return Halo(self)
+
+    def fetch(self, own: Floats, numbers: Integers) -> Floats:
+        """Any entries of a host vector of which each rank owns a part, by their numbers in the whole."""
+        return own[numbers]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

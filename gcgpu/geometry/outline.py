@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,7 +33,7 @@ class Outline:
         def cast(angles: Floats) -> tuple[Floats, Integers]:
             return hit(np.cos(angles)[:, None] * shape[:, 0] + np.sin(angles)[:, None] * shape[:, 1])
 
-        shortest = max(_SHORTEST, 200 * (noise - 1e-12))  # below this, round-off looks like a turn
+        shortest = max(_SHORTEST, 200 * noise)  # below this, round-off looks like a turn
         angles = 2 * np.pi * np.arange(_SEGMENTS) / _SEGMENTS
         points, faces = cast(angles)
         while True:
@@ -49,7 +49,7 @@ class Outline:
             angles, faces = np.insert(angles, after, middles), np.insert(faces, after, their_faces)
             points = np.insert(points, after, more, axis=0)
 
-        points, corners = _merge_at_corners(points, length, 1000 * shortest)
+        points, corners = _merge_at_corners(points, length, max(1e-10, 16 * shortest))
         return cls(points, corners, lambda near: hit(near - centre)[0])
 
     @cached_property
@@ -63,21 +63,31 @@ class Outline:
 
     def nodes(self, spacing: float, x_range: tuple[float, float] = (-np.inf, np.inf)) -> Floats:
         """The corners, and anticlockwise nodes at most `spacing` apart between them, for x within a closed range."""
-        closed = np.vstack([self.points, self.points[:1]])
-        kept = []
-        for arc in self._positions(spacing):
-            near = np.column_stack([np.interp(arc, self.arc, coordinate) for coordinate in closed.T])
+        count, kept = self._numbering(spacing)[-1], []
+        for start in range(0, count, _BATCH):
+            near = self._on_polygon(spacing, start, min(start + _BATCH, count))
             nodes = self._onto_boundary(near[(near[:, 0] >= x_range[0] - 1e-3) & (near[:, 0] <= x_range[1] + 1e-3)])
             kept.append(nodes[(nodes[:, 0] >= x_range[0]) & (nodes[:, 0] <= x_range[1])])
         return np.vstack(kept)
 
-    def _positions(self, spacing: float) -> Iterator[Floats]:
-        breaks = np.append(self.arc[self.corners] if len(self.corners) else 0, self.length)
-        least = -(-3 // (len(breaks) - 1))
-        counts = np.maximum(np.ceil(np.diff(breaks) / spacing * (1 - 1e-9)).astype(int), least)
-        numbers = np.append(0, np.cumsum(counts))
-        for start in range(0, numbers[-1], _BATCH):
-            yield np.interp(np.arange(start, min(start + _BATCH, numbers[-1])), numbers, breaks)
+    def share_of_nodes(self, spacing: float, part: int, parts: int) -> Floats:
+        """One of several consecutive, nearly equal parts of `nodes(spacing)`."""
+        count = self._numbering(spacing)[-1]
+        return self._onto_boundary(self._on_polygon(spacing, count * part // parts, count * (part + 1) // parts))
+
+    @cached_property
+    def _side_ends(self) -> Floats:
+        return np.append(self.arc[self.corners] if len(self.corners) else 0, self.length)
+
+    def _numbering(self, spacing: float) -> Integers:
+        """The number of each side's first node, and then the number of nodes."""
+        sides = np.diff(self._side_ends)
+        counts = np.ceil(np.maximum(sides / spacing * (1 - 1e-9), 3 / len(sides)))
+        return np.append(0, np.cumsum(counts.astype(int)))
+
+    def _on_polygon(self, spacing: float, start: int, stop: int) -> Floats:
+        arc = np.interp(np.arange(start, stop), self._numbering(spacing), self._side_ends)
+        return np.column_stack([np.interp(arc, self.arc, np.append(axis, axis[0])) for axis in self.points.T])
 
 
 def _lengths_and_turns(points: Floats) -> tuple[Floats, Floats]:

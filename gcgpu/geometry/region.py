@@ -10,7 +10,7 @@ from ..arrays import Flags, Floats, Integers
 from .domains import Domain
 from .extent import locate
 from .outline import Outline
-from .pieces import Piece, Planes, unit_directions
+from .pieces import Piece, Planes, Sublevel, unit_directions
 
 UNIT_BALL_VOLUME = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
 
@@ -32,7 +32,8 @@ class Region:
         self.scale = float(2.0 ** np.round(np.log2((upper - lower).max() / 2)))
         self.origin: Floats = self.scale * np.trunc((lower + upper) / 2 / self.scale)
         self.lower, self.upper = self.to_local(lower), self.to_local(upper)
-        self.slack = 1e-12 + 8 * float(np.spacing(np.abs(self.origin).max())) / self.scale
+        self._round_off = 8 * float(np.spacing(np.abs(self.origin).max())) / self.scale
+        self.slack = 1e-12 + self._round_off
         """How far round-off may put a point of the boundary outside."""
 
         pieces = [piece.moved(self.origin, self.scale) for piece in domain._pieces]
@@ -84,7 +85,8 @@ class Region:
     @cached_property
     def outline(self) -> Outline:
         """The boundary of a 2D region."""
-        return Outline.trace(self._hit, self.centre, self._shape, self.slack)
+        asks_user = any(isinstance(piece, Sublevel) for piece in self._pieces)  # and so sees the user's round-off
+        return Outline.trace(self._hit, self.centre, self._shape, noise=self._round_off if asks_user else 0)
 
     @cached_property
     def vertices(self) -> Floats:
