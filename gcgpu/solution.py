@@ -102,7 +102,8 @@ class Solution:
         }
         if self._team.rank > 0:
             return None
-        return Solution(**self._keywords() | {name: np.concatenate(pieces[name]) for name in pieces})
+        whole: dict[str, Any] = {name: np.concatenate(pieces.pop(name)) for name in list(pieces)}
+        return Solution(**{**self._keywords(), **whole})
 
     def save(self, path: PathLike) -> None:
         """Write an .npz file for `gcgpu.load`, atomically. Under MPI, every rank must call this."""
@@ -140,7 +141,8 @@ class Solution:
         return self._keywords() | {"domain": describe(self.domain)}  # an Implicit may hold a lambda
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Solution.__init__(self, **state | {"domain": restore(state["domain"])})
+        state["domain"] = restore(state["domain"])
+        Solution.__init__(self, **state)
 
     @cached_property
     def _linear(self) -> Callable[[np.ndarray], np.ndarray]:

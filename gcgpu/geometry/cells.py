@@ -6,6 +6,8 @@ from itertools import product
 
 import numpy as np
 
+from ..arrays import Flags, Floats, Integers
+
 
 class Cells:
     """The complete cells among `nodes`, which lie on a lattice of spacing `h`.
@@ -14,7 +16,7 @@ class Cells:
     could be far larger than the nodes.
     """
 
-    def __init__(self, nodes: np.ndarray, h: float) -> None:
+    def __init__(self, nodes: Floats, h: float) -> None:
         dimension = nodes.shape[1]
         self._h = h
         self._origin = nodes.min(axis=0) if len(nodes) else np.zeros(dimension)
@@ -36,11 +38,11 @@ class Cells:
         self.corners = np.column_stack(corners)[complete]
         """The nodes at each cell's corners, with the last axis running fastest."""
 
-    def rim(self, count: int) -> np.ndarray:
+    def rim(self, count: int) -> Integers:
         """Those of `count` nodes, the lattice's first, that complete cells do not surround."""
         return np.flatnonzero(np.bincount(self.corners.ravel(), minlength=count) < len(self._offsets))
 
-    def locate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def locate(self, queries: Floats) -> tuple[Flags, Integers, Floats]:
         """Which queries lie in a complete cell; and for those, its corners and their multilinear weights."""
         position = (queries - self._origin) / self._h
         indices = np.floor(position).astype(np.int64)
@@ -51,7 +53,7 @@ class Cells:
         return found, self.corners[places[found]], weights
 
 
-def _search(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _search(keys: Integers, wanted: Integers) -> tuple[Integers, Flags]:
     if len(keys) == 0:
         return np.zeros(len(wanted), dtype=np.intp), np.zeros(len(wanted), dtype=bool)
     places = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..arrays import Floats, Integers
 
-_GUARD_DISTANCE = 4.0
+_NODES_PER_GUARD = 100  # Qhull's time is quadratic in the number of simplices at one vertex
 _WEIGHT_NOISE = 1e-3  # of the squared distance to the nearest node, which is too little to hide any node
 _INSIDE = -1e-11  # the least barycentric coordinate that counts as inside
 
 
 class Delaunay:
-    """The simplices that join `points` and some guard points around them, which have the indices after theirs.
+    """The simplices that join distinct `points` and guard points around them, which are numbered after them.
 
     Lattice nodes share spheres, and boundary nodes share planes or one sphere. On such input Qhull takes quadratic
     time and returns flat simplices. The guards take the boundary nodes off the hull, and small random weights settle
@@ -31,13 +31,12 @@ class Delaunay:
         self._tree = KDTree(local, balanced_tree=False)
 
         random = np.random.default_rng(0)
-        corners = np.array(list(product((-1.0, 1.0), repeat=dimension)))
-        self._vertices = np.vstack([local, _GUARD_DISTANCE * corners * random.uniform(1, 1.1, corners.shape)])
+        self._vertices = np.vstack([local, _guards(count // _NODES_PER_GUARD, dimension, random)])
         heights = np.sum(self._vertices**2, axis=1)
         gaps = self._tree.query(local, k=[2])[0][:, 0]
         heights[:count] += _WEIGHT_NOISE * gaps**2 * random.random(count)
 
-        hull = ConvexHull(np.column_stack([self._vertices, heights]), qhull_options="Qt Q12")
+        hull = ConvexHull(np.column_stack([self._vertices, heights]), qhull_options="Qt Q5 Q7 Q12")
         self._simplices, self._neighbours = hull.simplices, hull.neighbors
         self._unguarded = np.flatnonzero(self._simplices.max(axis=1) < count)
         self._entries = np.full(count, self._unguarded[0])
@@ -68,6 +67,16 @@ class Delaunay:
         return self._simplices[current], weights
 
 
+def distinct(points: Floats, nodes: Integers) -> Integers:
+    """These nodes, less those that repeat an earlier one to round-off, as the ends of two arms can."""
+    from scipy.spatial import KDTree
+
+    chosen = points[nodes]
+    round_off = 1e-11 * np.ptp(chosen, axis=0).max() + 8 * np.spacing(np.abs(chosen).max())
+    pairs = KDTree(chosen, balanced_tree=False).query_pairs(round_off, output_type="ndarray")
+    return np.delete(nodes, pairs[:, 1])
+
+
 def oriented(points: Floats, simplices: Integers) -> Integers:
     """These triangles or tetrahedra with positive orientation, less those that are flat to round-off."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
@@ -80,6 +89,14 @@ def oriented(points: Floats, simplices: Integers) -> Integers:
 
 def area(points: Floats, triangles: Integers) -> float:
     return float(np.abs(_determinants(points[triangles[:, 1:]] - points[triangles[:, :1]])).sum()) / 2
+
+
+def _guards(count: int, dimension: int, random: np.random.Generator) -> Floats:
+    """The corners of a box well outside [−1, 1]ⁿ, and `count` points on the faces of one inside that."""
+    corners = np.array(list(product((-1.0, 1.0), repeat=dimension)))
+    faces = random.uniform(-1, 1, (count, dimension))
+    faces *= random.uniform(2.5, 2.501, (count, 1)) / np.abs(faces).max(axis=1, keepdims=True)
+    return np.vstack([corners * random.uniform(4, 4.4, corners.shape), faces])
 
 
 def _barycentric(vertices: Floats) -> Floats:

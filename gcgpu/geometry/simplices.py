@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Integers
 from .cells import Cells
-from .delaunay import Delaunay, area
+from .delaunay import Delaunay, area, distinct
 
 
 def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) -> Integers:
@@ -19,13 +19,17 @@ def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) ->
         return np.column_stack([order[:-1], order[1:]])
     if points.shape[1] == 2:
         cells = Cells(points[:lattice_size], h)
-        rim = cells.rim(len(points))
-        triangles = rim[Delaunay(points[rim]).simplices()]
+        triangles = _join(points, cells.rim(len(points)))
         covered = cells.locate(points[triangles].mean(axis=1))[0]
         # The cells can replace the triangles that they cover, unless a boundary node is so near that one straddles.
         if abs(area(points, triangles[covered]) / h**2 - len(cells.corners)) < 1e-3:
             return np.vstack([_halve(cells.corners, values), triangles[~covered]])
-    return Delaunay(points).simplices()
+    return _join(points, np.arange(len(points)))
+
+
+def _join(points: Floats, nodes: Integers) -> Integers:
+    nodes = distinct(points, nodes)
+    return nodes[Delaunay(points[nodes]).simplices()]
 
 
 def _halve(corners: Integers, values: Floats) -> Integers:

@@ -171,7 +171,7 @@ def _contours(axes: Axes, mesh: np.ndarray, heights: np.ndarray, scale: Normaliz
     x, y = mesh[..., 0], mesh[..., 1]
     axes.pcolormesh(x, y, heights, shading="gouraud", cmap=_COLOURS, norm=scale, rasterized=True)
     lowest, highest = _span(heights)
-    levels = np.asarray(MaxNLocator(12).tick_values(*scale.inverse([0, 1])))
+    levels = np.array(MaxNLocator(12).tick_values(scale.inverse(0.0), scale.inverse(1.0)), dtype=float)
     levels = levels[(lowest < levels) & (levels < highest)]
     if len(levels):
         axes.contour(x, y, heights, levels, colors="white", linewidths=0.5, alpha=0.6)
@@ -229,7 +229,7 @@ def _draw_slices(figure: Figure, solution: Solution) -> None:
 
 def _colour_bar(figure: Figure, beside: list[Axes], scale: Normalize) -> None:
     bar = figure.colorbar(ScalarMappable(scale, _COLOURS), ax=beside, shrink=0.8, aspect=28, pad=0.04)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
 
 
 def _span(values: np.ndarray) -> tuple[float, float]:
