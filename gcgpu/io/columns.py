@@ -1,7 +1,7 @@
 """Which columns of a table hold the coordinates, and which the values."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -11,10 +11,10 @@ _CURVATURE_NAMES = {"curvature", "gaussian curvature", "kappa", "κ", "k"}
 _HEIGHT_NAMES = {"height", "heights", "boundary", "elevation", "sag", "g", "u"}
 _NEUTRAL_NAMES = {"value", "values"}
 _ROW_LABELS = {"", "#", "id", "index", "no", "nr", "point", "name", "label", "note", "notes", "comment"}
-_LENGTH_UNITS = {"nm", "μm", "um", "mm", "cm", "m", "km", "in", "ft"}
-_LENGTH = "|".join(sorted(_LENGTH_UNITS))
-_UNIT_SUFFIX = re.compile(rf"[(\[]([^()\[\]]*)[)\]]$|[ _/]({_LENGTH})$")
-_UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/|per )?(?:{_LENGTH})(?:\^?[-−]?[123])?|units?|-*")
+_LENGTH = "nm|μm|um|mm|cm|m|km|in|ft"
+_POWER_OF_LENGTH = re.compile(rf"(?:1/|per )?({_LENGTH})(?:\^?[-−]?[123])?")
+_UNIT_SUFFIX = re.compile(rf"[(\[]([^()\[\]]*)[)\]]$|(?: in)?[ _/]({_LENGTH})$")
+_UNIT = re.compile(rf"[(\[].*[)\]]|{_POWER_OF_LENGTH.pattern}|units?|-*")
 _AXIS = re.compile(r"(?:pos|position|coord|coordinate)? ?([xyz]) ?(?:pos|position|coord|coordinate)?")
 
 
@@ -24,7 +24,7 @@ class Name:
 
     written: str
     word: str
-    unit: str
+    unit: str  # of length: "mm" for a curvature in 1/mm² too, and "" if none is stated
 
     @classmethod
     def of(cls, written: str, unit: str = "") -> "Name":
@@ -34,7 +34,8 @@ class Name:
         word = " ".join(word.replace("_", " ").replace("-", " ").split())
         if axis := _AXIS.fullmatch(word):
             word = axis[1]
-        return cls(written.strip(), word, fold(unit).strip("()[] ").replace("um", "μm"))
+        length = _POWER_OF_LENGTH.fullmatch(fold(unit).strip("()[] "))
+        return cls(written.strip(), word, length[1].replace("um", "μm") if length else "")
 
     def answers_to(self, wanted: str) -> bool:
         return fold(wanted) in (fold(self.written), self.word)
@@ -70,7 +71,7 @@ class Request:
     def is_by_number(self) -> bool:
         return self.columns is not None and not any(isinstance(column, str) for column in self.columns)
 
-    def choose(self, names: list[Name] | None, width: int) -> list[int]:
+    def choose(self, names: list[Name] | None, width: int, remarks: Collection[int] = ()) -> list[int]:
         """The indices of the coordinates' columns, and then of the values' unless only points are wanted."""
         if self.columns is not None:
             chosen = [self._find(column, names, width) for column in self.columns]
@@ -81,7 +82,7 @@ class Request:
             if width not in self._counts:
                 raise self._unclear(f"there is no header, and the rows have {width} cell{'s' * (width != 1)}")
         else:
-            chosen = self._recognise(names)
+            chosen = self._recognise(names, remarks)
         if names is not None and len(names) == width:
             _check_units([names[index] for index in chosen])
         return chosen
@@ -117,7 +118,7 @@ class Request:
             raise self._unclear(f"columns {found[0] + 1} and {found[1] + 1} are both named {quote(column)}")
         return found[0]
 
-    def _recognise(self, names: list[Name]) -> list[int]:
+    def _recognise(self, names: list[Name], remarks: Collection[int]) -> list[int]:
         words, listing = [name.word for name in names], quote([name.written for name in names])
         dimension = self.dimension or (3 if "z" in words else 2 if "y" in words else 1)
         for axis in "xyz"[:dimension]:
@@ -140,9 +141,10 @@ class Request:
         others = [
             index for index, word in enumerate(words) if index not in axes and word not in unfitting | _ROW_LABELS
         ]
-        values = [index for index in others if words[index] in fitting | _NEUTRAL_NAMES] or others
-        if not values and self.dimension is None and dimension == 3:
-            return axes  # x, y, z: heights over the plane
+        values = [index for index in others if words[index] in fitting | _NEUTRAL_NAMES]
+        values = values or [index for index in others if index not in remarks]
+        if not values and self.dimension is None and dimension > 1:
+            return axes  # as in x, y, z: the last is a height
         if len(values) != 1:
             raise self._unclear(
                 f"{'several' if values else 'none'} of the columns {listing} could be the {self.role or 'value'}"
@@ -151,7 +153,7 @@ class Request:
 
 
 def _check_units(names: list[Name]) -> None:
-    lengths = [name for name in names if name.unit in _LENGTH_UNITS and name.word not in _CURVATURE_NAMES]
+    lengths = [name for name in names if name.unit]
     for name in lengths:
         if name.unit != lengths[0].unit:
             raise ValueError(

@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 from .columns import Name, Request, is_unit
@@ -18,12 +19,13 @@ MAX_LINE_LENGTH = 10_000
 MAX_TITLE_LINES = 1_000
 
 _SEPARATORS = (";", "\t", ",", "|", " ")  # in order of preference
-_BLANK = re.compile(r'[\s,;"\x1a]*$')
+_BLANK = re.compile(r'[\s,;"\x1a]*$|```[a-z]*$')  # the latter is the fence round text copied from Markdown
 # Spreadsheets write "#N/A", "#DIV/0!" or "####" for a missing number, which must not turn its row into a comment.
 _COMMENT_MARK = r"(?:#(?!N/[AD]\b|NV\b|[^\sa-z#,;!?]+[!?]|##+[,;\t] *[-+.\d])|%|//)"
 _COMMENT = re.compile(rf'\s*"?{_COMMENT_MARK}')
 _TRAILING_COMMENT = re.compile(rf"(?<=\d)[ \t]+{_COMMENT_MARK}.*")
 _SPACED_CELL = re.compile(r'"([^"]*)"|([^ \t]+(?: [(\[][^\d()\[\]][^()\[\]]*[)\]]| [(\[]1/[^()\[\]]*[)\]])?)')
+_PROSE = re.compile(r"and|in|is|of|vs|.*[,;:]")
 _MISSING = re.compile(r"[-+]?(?:nan|inf|infinity)|n/?a|null|none|#.+|\?+")
 
 
@@ -40,6 +42,7 @@ class Layout:
     start: int  # the number of the first line of data
     width: int
     least_width: int  # rows may leave out the last columns, if these hold only remarks
+    remarks: set[int]  # the columns that hold words and no numbers
 
 
 def lines_of(text: str) -> Iterator[Line]:
@@ -84,9 +87,7 @@ def find_layout(text: str, request: Request) -> Layout:
     first_sound_row = next(
         line
         for line in lines
-        if len(cells := split(line.text, separator)) >= width
-        and _count_numbers(cells) >= numbers
-        and any(map(str.isdigit, line.text))
+        if len(cells := split(line.text, separator)) >= width and _count_numbers(cells) >= numbers
     )
     above = [line for line in head if line.number < first_sound_row.number]
 
@@ -106,8 +107,11 @@ def find_layout(text: str, request: Request) -> Layout:
     names = [Name.of(heading, units[i] if units else "") for i, heading in enumerate(headings)] if header else None
     if names and not request.is_by_number:
         width = len(names)
-    numeric = [index + 1 for cells in body for index, cell in enumerate(cells[:width]) if is_number(cell)]
-    return Layout(separator, header, names, (rest or [first_sound_row])[0].number, width, max(numeric, default=0))
+    filled = [(index, cell) for cells in body for index, cell in enumerate(cells[:width]) if cell.strip()]
+    numeric = {index for index, cell in filled if is_number(cell)}
+    remarks = {index for index, cell in filled if not _MISSING.fullmatch(fold(cell))} - numeric
+    start = (rest or [first_sound_row])[0].number
+    return Layout(separator, header, names, start, width, max(numeric, default=-1) + 1, remarks)
 
 
 def _head(text: str) -> list[Line]:
@@ -137,17 +141,16 @@ def _find_header(above: list[Line], separator: str, width: int, request: Request
     """The line that names the columns. It may be a comment, as NumPy writes it, with a separator of its own."""
     candidates = []
     for line in above[-MAX_TITLE_LINES:]:
-        commented = is_comment(line.text)
-        texts = [line.text]
-        if commented:
+        commented, texts = is_comment(line.text), [line.text]
+        if commented and not line.text.startswith(("#,", "#;")):  # "#" may head a column of row numbers
             bare = line.text.lstrip("#%/ \t")
-            texts = [bare, bare.partition(":")[2].lstrip()] if not re.match(r"#[,;]", line.text) else texts
-        for text in texts:
-            for own in dict.fromkeys((separator, *_SEPARATORS)):
-                cells = split(text, own)
-                fits = len(cells) == width and not {"and", "in", "is", "of", "vs"} & set(cells)
-                if (fits or (own == separator and not commented)) and request.is_header(cells):
-                    candidates.append(((fits, not commented, line.number, own == separator), line, cells))
+            texts = [bare, bare.partition(":")[2].lstrip()]
+        for text, own in product(texts, _SEPARATORS):
+            cells = split(text, own)
+            fits = len(cells) == width and not any(map(_PROSE.fullmatch, cells))
+            plausible = fits or (own == separator and not commented)
+            if plausible and 2 * _count_numbers(cells) < len(cells) and request.is_header(cells):
+                candidates.append(((fits, not commented, line.number, own == separator), line, cells))
     return max(candidates)[1:] if candidates else (None, [])
 
 

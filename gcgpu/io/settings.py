@@ -70,7 +70,8 @@ class Setting:
             advice = "Paths are relative to the problem file"
             if not str(error.filename).isascii():
                 advice += ", which must be saved as UTF-8 if they have letters outside ASCII"
-            raise type(error)(f"{self._place}: cannot read {error.filename}: {error.strerror}. {advice}") from None
+            cause = f"cannot read {error.filename}: {error.strerror}" if error.filename else str(error)
+            raise type(error)(f"{self._place}: {cause}. {advice}") from None
 
     def table(self, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Setting]:
         if not isinstance(self.value, dict):
@@ -80,7 +81,7 @@ class Setting:
                 raise self[key].error(f"unknown key. {suggest(key, [*required, *optional])}")
         for key in required:
             if key not in self.value:
-                raise self.error(f"the key {key!r} is missing. Give each of {', '.join(required)}")
+                raise self.error(f"the key {key!r} is missing. Required here: {', '.join(required)}")
         return {key: self[key] for key in self.value}
 
     def number(self) -> float:

@@ -59,7 +59,7 @@ def read_table(path: str | os.PathLike[str], request: Request, decimal: str | No
 def _read_rows(text: str, request: Request, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
     layout = find_layout(text, request)
     try:
-        chosen = request.choose(layout.names, layout.width)
+        chosen = request.choose(layout.names, layout.width, layout.remarks)
     except ValueError as error:
         raise ValueError(f"line {layout.header.number if layout.header else layout.start}: {error}") from None
     numerals = Numerals(decimal, layout.separator)

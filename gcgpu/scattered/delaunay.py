@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Integers
+from ..arrays import Flags, Floats, Integers
 
 _BATCH = 2**14
 _MAX_PIVOTS = 200  # against cycling, which leaves the weights as they are
@@ -25,11 +25,11 @@ class Sites:
     def __init__(self, points: Floats, spacing: float, *, on_sphere: bool = False) -> None:
         from scipy.spatial import KDTree
 
-        self.on_sphere = on_sphere
+        self.spacing, self.on_sphere = spacing, on_sphere
         # A grid has many Delaunay triangulations. A tiny extra coordinate picks the same one for every query.
         tie_breaks = 1e-4 * spacing * np.random.default_rng(0).random(len(points))
         self.lifted = np.column_stack([points, tie_breaks])
-        self.tree = KDTree(self.lifted, balanced_tree=False, compact_nodes=True)
+        self.tree = KDTree(self.lifted, balanced_tree=False)
 
     def nearest(self, points: Floats) -> tuple[Floats, Integers]:
         return self.tree.query(np.column_stack([points, np.zeros(len(points))]))
@@ -48,46 +48,32 @@ class Sites:
         return result
 
     def _simplices(self, queries: Floats, reach: float) -> tuple[Integers, Floats]:
-        """The revised simplex method, for all queries at once. The weights are the last column of the inverse basis."""
+        """The sites that each query is interpolated from, and their weights."""
         frames = _tangent_frames(queries) if self.on_sphere else None
         first = self.nearest(queries)[1]
-        column, cost = self._column(first, queries, frames)
-        count, size = column.shape
+        basis = _Basis(first, *self._column(first, queries, frames))
+        # Most circumcentres are close, and a short reach finds them in fewer pivots.
+        unsettled, trial = np.flatnonzero(basis.uses_slack()), min(0.7 * self.spacing, reach)
+        while len(unsettled):
+            basis.costs[basis.corners == _SLACK] = 2 * trial
+            self._optimise(basis, unsettled, queries, frames, trial)
+            unsettled = np.flatnonzero(basis.uses_slack() & (trial < reach))
+            trial = min(3 * trial, reach)
+        weights = np.where(basis.corners == _SLACK, 0, basis.inverse[:, :, -1].clip(0))
+        return basis.corners, weights / weights.sum(1, keepdims=True)
 
-        # Start from the nearest site, with a slack on each axis to make up its offset.
-        signs = np.where(column[:, :-1] > 0, -1.0, 1.0)
-        inverse = np.zeros((count, size, size))
-        inverse[:, range(size - 1), range(size - 1)] = signs
-        inverse[:, :, -1] = np.abs(column)
-        corners = np.column_stack([np.full((count, size - 1), _SLACK), first])
-        costs = np.column_stack([np.full((count, size - 1), 2 * reach), cost])
-
-        active = np.flatnonzero(column[:, :-1].any(1))
+    def _optimise(self, basis: _Basis, active: Integers, queries: Floats, frames: Floats | None, reach: float) -> None:
         for _ in range(_MAX_PIVOTS):
             if len(active) == 0:
-                break
-            basis = inverse[active]
-            dual = np.einsum("qk,qkj->qj", costs[active], basis)
+                return
+            dual = np.einsum("qk,qkj->qj", basis.costs[active], basis.inverse[active])
             site, column, cost = self._entering(
                 dual, queries[active], None if frames is None else frames[active], reach
             )
-            terms = dual * column
-            step = np.einsum("qkj,qj->qk", basis, column)
-            can_leave = step > 1e-9
-            improves = terms.sum(1) - cost > 1e-12 * (np.abs(terms).sum(1) + cost)
-            improves &= can_leave.any(1) & ((site == _SLACK) | (corners[active] != site[:, None]).all(1))
-            active, basis, step, can_leave = active[improves], basis[improves], step[improves], can_leave[improves]
-
-            rows = np.arange(len(active))
-            ratios = np.divide(basis[:, :, -1].clip(0), step, out=np.full(step.shape, np.inf), where=can_leave)
-            leaving = ratios.argmin(1)
-            pivot_row = basis[rows, leaving] / step[rows, leaving, None]
-            basis -= step[:, :, None] * pivot_row[:, None, :]
-            basis[rows, leaving] = pivot_row
-            inverse[active], corners[active, leaving], costs[active, leaving] = basis, site[improves], cost[improves]
-
-        weights = np.where(corners == _SLACK, 0, inverse[:, :, -1].clip(0))
-        return corners, weights / weights.sum(1, keepdims=True)
+            gain = np.einsum("qj,qj->q", dual, column) - cost
+            round_off = 1e-12 * (np.einsum("qj,qj->q", np.abs(dual), np.abs(column)) + cost)
+            better = np.flatnonzero(gain > round_off)
+            active = basis.pivot(active[better], site[better], column[better], cost[better])
 
     def _entering(
         self, dual: Floats, queries: Floats, frames: Floats | None, reach: float
@@ -118,6 +104,40 @@ class Sites:
             column = np.column_stack([np.einsum("qjd,qd->qj", frames, column[:, :-1]), cost])
         column[:, -1] = 1
         return column, cost
+
+
+class _Basis:
+    """The state of the revised simplex method for each query. The weights are the last column of `inverse`."""
+
+    def __init__(self, site: Integers, column: Floats, cost: Floats) -> None:
+        """Start from one site, with a slack on each axis to make up its offset."""
+        count, axes = len(site), column.shape[1] - 1
+        self.inverse = np.zeros((count, axes + 1, axes + 1))
+        self.inverse[:, range(axes), range(axes)] = np.where(column[:, :-1] > 0, -1, 1)
+        self.inverse[:, :, -1] = np.abs(column)
+        self.corners = np.column_stack([np.full((count, axes), _SLACK), site])
+        self.costs = np.column_stack([np.zeros((count, axes)), cost])
+
+    def uses_slack(self) -> Flags:
+        return ((self.corners == _SLACK) & (self.inverse[:, :, -1] > 0)).any(1)
+
+    def pivot(self, queries: Integers, site: Integers, column: Floats, cost: Floats) -> Integers:
+        """Bring a column in for each of these queries. Return those for which round-off did not prevent it."""
+        inverse = self.inverse[queries]
+        step = np.einsum("qkj,qj->qk", inverse, column)
+        ratios = np.divide(inverse[:, :, -1].clip(0), step, out=np.full(step.shape, np.inf), where=step > 1e-9)
+        leaving = ratios.argmin(1)
+        moves = np.isfinite(ratios[np.arange(len(queries)), leaving])
+        moves &= (site == _SLACK) | (self.corners[queries, leaving] != site)
+        queries, inverse, step, leaving = queries[moves], inverse[moves], step[moves], leaving[moves]
+
+        rows = np.arange(len(queries))
+        pivot_row = inverse[rows, leaving] / step[rows, leaving, None]
+        inverse -= step[:, :, None] * pivot_row[:, None, :]
+        inverse[rows, leaving] = pivot_row
+        self.inverse[queries] = inverse
+        self.corners[queries, leaving], self.costs[queries, leaving] = site[moves], cost[moves]
+        return queries
 
 
 def _tangent_frames(directions: Floats) -> Floats:

@@ -51,7 +51,7 @@ class Interior:
 
         rim = region.to_user(np.vstack([region.centre + spokes, region.vertices]))
         shortfall = self._beyond_hull(rim)
-        short_somewhere = shortfall.max() > max(negligible, min(by_chance, 3 * gaps.max(), diameter / 4))
+        short_somewhere = shortfall.max() > max(negligible, min(by_chance, 3 * gaps.max(), diameter / 3))
         short_all_round = dimension > 1 and np.median(shortfall) > max(negligible, 4.5 * np.median(gaps))
         if short_somewhere or short_all_round:
             raise ValueError(
