@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gcgpu.geometry import flips
-from gcgpu.geometry.mesh import NONE, snake_order
-from gcgpu.geometry.polyhedron import Polyhedron
+from . import flips
+from .mesh import NONE, snake_order
+from .polyhedron import Polyhedron
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,195 @@
+"""Sets the geometric scheme up for a problem: its nodes, their masses, and a start from coarser grids."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Flags, Floats, Integers
+from ..backends.namespaces import Backend
+from ..geometry.lattice import Lattice
+from ..geometry.masses import cell_masses, interval_masses, pool_light_masses
+from ..geometry.region import UNIT_BALL_VOLUME, Region
+from ..geometry.triangulation import Triangulation
+from ..problem import ScaledProblem
+from ..schemes import geometric_starts as starts
+from ..schemes.geometric import GeometricScheme, Surface
+from ..schemes.geometric_line import LineSolver
+from ..solvers.damped_newton import DampedNewton
+from ..solvers.loop import Solver, iterate
+
+BYTES_PER_NODE = 2000
+
+Start = Callable[[Floats], Floats]
+
+_BELOW_LIMIT = 1 - 1e-6
+_LEAST_DENT = 1e-13  # a mass m dents the surface by m·h or more, which must stand clear of round-off
+_COARSEST = 200  # interior nodes with mass
+_COARSE_TOL = 1e-3
+_STEPS = 300
+_MISFIT = 0.1  # the share of the mass that a start may have in the wrong place
+_HALVINGS = 8
+
+
+class GeometricRun:
+    """One solve, in local units. `start` gives heights to start from, which are used only if they help."""
+
+    default_iterations = _STEPS
+
+    def __init__(
+        self,
+        problem: ScaledProblem,
+        backend: Backend,
+        *,
+        h: float,
+        cloud: Floats | None,
+        tol: float,
+        start: Start | None,
+    ) -> None:
+        region = problem.region
+        interior = Lattice.inside(region, h, h / 2).points() if cloud is None else cloud
+        if not len(interior):
+            raise ValueError(
+                f"h = {h * region.scale:g} is too coarse for the domain: no node lies more than h/2 inside it. "
+                "Choose an h below half the domain's width"
+            )
+        if region.dimension == 1:
+            rim = np.sort(region.vertices, axis=0)
+        else:
+            rim = region.outline.nodes(h) if cloud is None else _rim_around(cloud, region, h)
+        self.points, self.interior_count = np.vstack([interior, rim]), len(interior)
+        self._boundary = problem.boundary(rim)
+        self._noise = 1e-9 + 100 * region.slack + 4 * float(np.spacing(abs(problem.level))) / region.scale
+        self._base = float(self._boundary.min())
+        self._grid: _Line | _Plane
+        if region.dimension == 1:
+            self._grid = _Line(problem, backend, self.points[:, 0], self._base)
+        else:
+            self._grid = _Plane(problem, backend, interior, rim, h, self._base, tol, start)
+        self.solver: Solver = self._grid.solver
+
+    def state(self) -> Floats:
+        return self._grid.state()
+
+    def restore(self, state: Floats, iteration: int) -> None:
+        self._grid.restore(state, iteration)
+
+    def result(self) -> tuple[Floats, Flags, Integers | None]:
+        """The heights, which nodes are detached, and in 2D the polyhedron's faces."""
+        heights, triangles = self._grid.result()
+        values, first = heights + self._base, self.interior_count
+        detached = np.zeros(len(values), bool)
+        detached[first:] = self._boundary - values[first:] > self._noise * (1 + np.abs(heights[first:]))
+        values[first:] = np.minimum(values[first:], self._boundary)
+        return values, detached, triangles
+
+
+class _Line:
+    """The scheme in 1D, with heights measured from `base`. The last two nodes are the ends."""
+
+    def __init__(self, problem: ScaledProblem, backend: Backend, nodes: Floats, base: float) -> None:
+        self._order = np.argsort(nodes)
+        masses = _below_limit(interval_masses(nodes[self._order], problem.curvature), 1)
+        ends = problem.boundary(nodes[-2:, None]) - base
+        self.solver = LineSolver(backend, nodes[self._order], masses, ends, problem.region.radius)
+
+    def state(self) -> Floats:
+        return self.solver.heights
+
+    def restore(self, state: Floats, iteration: int) -> None:
+        self.solver.heights, self.solver.iteration = state, iteration
+
+    def result(self) -> tuple[Floats, None]:
+        return self.solver.heights[np.argsort(self._order)], None
+
+
+class _Plane:
+    """The scheme in 2D, with heights measured from `base`. Interior nodes without mass are left out of it."""
+
+    def __init__(
+        self,
+        problem: ScaledProblem,
+        backend: Backend,
+        interior: Floats,
+        rim: Floats,
+        h: float,
+        base: float,
+        tol: float,
+        start: Start | None,
+    ) -> None:
+        self._problem, self._h, self._base, self._given = problem, h, base, start
+        self._points = points = np.vstack([interior, rim])
+        region, first, least = problem.region, len(interior), _LEAST_DENT / h
+        delaunay = Triangulation.delaunay(points, first, flat=10 * region.slack)
+        masses = _below_limit(cell_masses(delaunay, region, problem.curvature), 2)
+        masses[:first] = pool_light_masses(interior, masses[:first], least, h)
+        masses[masses < least] = 0
+        self._kept = np.flatnonzero((masses > 0) | (np.arange(len(points)) >= first))
+        if len(self._kept) < len(points):
+            delaunay = Triangulation.delaunay(points[self._kept], len(self._kept) - len(rim), delaunay.flat)
+        masses = np.where(delaunay.is_vertex, masses[self._kept], 0)
+        self._scheme = GeometricScheme(backend, delaunay, masses, problem.boundary(rim) - base)
+        self.solver = DampedNewton(self._scheme, self._first_surface, region.radius, tol)
+
+    def state(self) -> Floats:
+        return self.solver.surface.host_heights
+
+    def restore(self, state: Floats, iteration: int) -> None:
+        surface = self._scheme.hull(state, self._scheme.delaunay)
+        if not surface.is_complete:
+            surface = starts.completed(self._scheme, state, self._scheme.delaunay)
+        self.solver.restore(surface, iteration)
+
+    def result(self) -> tuple[Floats, Integers]:
+        surface = self.solver.surface
+        heights, left_out = np.empty(len(self._points)), np.ones(len(self._points), bool)
+        heights[self._kept], left_out[self._kept] = surface.host_heights, False
+        heights[left_out] = surface.faces.surface(surface.host_heights)(self._points[left_out])
+        return heights, self._kept[surface.faces.triangles]
+
+    def _first_surface(self) -> Surface:
+        scheme, region, h = self._scheme, self._problem.region, self._h
+        if self._given is not None and (surface := self._fitting(self._given)) is not None:
+            return surface
+        if scheme.delaunay.interior_count <= _COARSEST:
+            return starts.cold_start(scheme)
+        interior, rim = Lattice.inside(region, 2 * h, h).points(), region.outline.nodes(2 * h)
+        if len(interior) < _COARSEST / 8:
+            return starts.cold_start(scheme)
+        coarse = _Plane(self._problem, scheme.backend, interior, rim, 2 * h, self._base, _COARSE_TOL, self._given)
+        iterate(coarse.solver, _COARSE_TOL, _STEPS, lambda _: None)  # even an unconverged surface is a valid start
+        return starts.refined(scheme, coarse.solver.surface, h)
+
+    def _fitting(self, start: Start) -> Surface | None:
+        """The given start, if it is near enough to this grid's solution. If not, it may suit a coarser grid."""
+        scheme = self._scheme
+        heights = start(scheme.delaunay.points) - self._base
+        if not np.isfinite(heights).all():
+            return None
+        surface = starts.completed(scheme, heights, scheme.delaunay)
+        surplus = scheme.backend.to_host(surface.measure.curvature) - scheme.host_masses
+        is_free = scheme.host_ceiling - surface.host_heights > 1e-9
+        misfit = np.abs(surplus[is_free | (surplus < 0)]).sum()
+        return surface if misfit <= _MISFIT * scheme.host_masses.sum() else None
+
+
+def _below_limit(masses: Floats, dimension: int) -> Floats:
+    """The equations have no solution at the limit of total curvature, or above it, where quadrature may put it."""
+    most = _BELOW_LIMIT * UNIT_BALL_VOLUME[dimension]
+    return masses * (most / max(most, masses.sum()))
+
+
+def _rim_around(cloud: Floats, region: Region, h: float) -> Floats:
+    """Boundary nodes h apart, and closer wherever a node of the cloud is nearer to an edge than half its length."""
+    from scipy.spatial import KDTree
+
+    tree, rim = KDTree(cloud), region.outline.nodes(h)
+    for _ in range(_HALVINGS):
+        steps = np.roll(rim, -1, axis=0) - rim
+        middles = rim + steps / 2
+        crowded = np.flatnonzero(tree.query(middles)[0] < np.hypot(*steps.T) / 2)
+        if not len(crowded):
+            break
+        rim = np.insert(rim, crowded + 1, region.onto_boundary(middles[crowded]), axis=0)
+    return rim
