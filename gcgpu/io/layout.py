@@ -129,7 +129,7 @@ def _fitness(lines: list[Line], separator: str) -> tuple[float, bool, int]:
     """How much of each line becomes numbers; whether it is split at all; and how regular the rows are."""
     rows = [split(line.text, separator) for line in lines]
     numeric = sum(
-        _count_digits(filter(is_number, cells)) / max(sum(map(str.isalnum, line.text)), 1)
+        _count_alphanumerics("".join(filter(is_number, cells))) / max(_count_alphanumerics(line.text), 1)
         for line, cells in zip(lines, rows, strict=True)
     )
     rows = [cells for cells in rows if _count_numbers(cells)] or rows
@@ -183,8 +183,8 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(map(is_number, cells))
 
 
-def _count_digits(cells: Iterable[str]) -> int:
-    return sum(map(str.isalnum, "".join(cells)))
+def _count_alphanumerics(text: str) -> int:
+    return sum(map(str.isalnum, text))
 
 
 def _commonest(pairs: Iterable[tuple[int, int]]) -> tuple[int, int]:
