@@ -9,6 +9,7 @@ import socket
 import sys
 import time
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -166,6 +167,26 @@ class MpiHalo(Halo):
             self._swap(backend.to_host(outgoing), incoming)
             vector[ghosts] = backend.array(incoming)
 
+    def hand_back(self, vector: Array) -> None:
+        backend, ghosts, incoming = (
+            self._backend,
+            slice(self._owned, self._owned + self.count),
+            np.empty(len(self._sent)),
+        )
+        self._swap(np.ascontiguousarray(backend.to_host(vector[ghosts])), incoming, backwards=True)
+        vector[ghosts] = 0.0
+        for (_, part), (window, mask) in zip(self._send_parts, self._sent_masks, strict=True):
+            entries = vector[window]
+            entries[mask] = entries[mask] + backend.array(incoming[part])
+            vector[window] = entries
+
+    @cached_property
+    def _sent_masks(self) -> list[tuple[slice, Array]]:
+        """The entries that each neighbour gets, as masks, because the array API cannot assign to indices."""
+        windows = [slice(int(entries[0]), int(entries[-1]) + 1) for entries in self._sends.values()]
+        marks = [self._backend.indices(np.bincount(entries - entries[0])) for entries in self._sends.values()]
+        return [(window, mark > 0) for window, mark in zip(windows, marks, strict=True)]
+
     def coarsened(self, aggregate: Integers, count: int) -> tuple[Halo, Integers]:
         theirs = np.empty(self.count, dtype=aggregate.dtype)
         self._swap(aggregate[self._sent], theirs)
@@ -181,10 +202,12 @@ class MpiHalo(Halo):
         starts = self.team.starts(self._owned)
         return np.concatenate([starts[:0], *(starts[rank] + entries for rank, entries in self._receives.items())])
 
-    def _swap(self, outgoing: Any, incoming: Any) -> None:
-        comm = self.team.comm
-        requests = [comm.Irecv(incoming[part], rank, tag=1) for rank, part in self._receive_parts]
-        requests += [comm.Isend(outgoing[part], rank, tag=1) for rank, part in self._send_parts]
+    def _swap(self, outgoing: Any, incoming: Any, backwards: bool = False) -> None:
+        comm, sends, receives = self.team.comm, self._send_parts, self._receive_parts
+        if backwards:
+            sends, receives = receives, sends
+        requests = [comm.Irecv(incoming[part], rank, tag=1) for rank, part in receives]
+        requests += [comm.Isend(outgoing[part], rank, tag=1) for rank, part in sends]
         MPI.Request.Waitall(requests)
 
 

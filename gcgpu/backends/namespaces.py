@@ -57,6 +57,9 @@ class Backend:
     def zeros(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.zeros(shape, dtype=self.xp.float64 if dtype is None else dtype, device=self.device)
 
+    def ones(self, count: int) -> Array:
+        return self.xp.ones(count, dtype=self.xp.float64, device=self.device)
+
     def empty(self, shape: int | tuple[int, ...], dtype: Any = None) -> Array:
         return self.xp.empty(shape, dtype=self.xp.float64 if dtype is None else dtype, device=self.device)
 

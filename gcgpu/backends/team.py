@@ -91,6 +91,9 @@ class Halo:
     def exchange(self, vector: Array) -> None:
         """Refresh the ghosts of `vector` in place."""
 
+    def hand_back(self, vector: Array) -> None:
+        """Add the ghosts of `vector` to their owners' entries, and set them to zero."""
+
     def coarsened(self, aggregate: Integers, count: int) -> tuple[Halo, Integers]:
         """The halo of `count` aggregates of this rank's entries, and each ghost's aggregate in the coarse vector."""
         return self, np.empty(0, dtype=aggregate.dtype)

@@ -1,0 +1,76 @@
+"""Refuses a grid that cannot fit, before anything is built."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import psutil
+
+from ..backends.namespaces import Backend
+from ..backends.team import Team
+from ..geometry.region import Region
+from ..schemes.directions import Directions
+
+_BYTES_PER_NODE = {"jacobi": 130, "newton": 700}
+_ARRAY_CODE_FACTOR = 4
+
+
+def wide_stencil_bytes(region: Region, h: float, frames: int | None, solver: str, fused: bool, cloud: int) -> float:
+    """The peak memory on a grid of spacing h, or on a cloud of that many points."""
+    n, nodes = region.dimension, cloud or count_nodes(region, h)
+    if nodes > 1e15:  # hopeless, and choosing directions for it would take long
+        return nodes * _BYTES_PER_NODE[solver]
+    directions = Directions.choose(n, region.radius / h, frames)
+    slots = len(directions.vectors) * (4 if n == 2 else 2)
+    surface = n * region.volume / float((region.upper - region.lower).min() / 2)
+    layer = cloud or nodes * min(1, directions.reach * h * surface / region.volume)
+    total = nodes * _BYTES_PER_NODE[solver] + layer * slots * 60
+    return total if fused else _ARRAY_CODE_FACTOR * total + nodes * directions.frames.size * 24
+
+
+def count_nodes(region: Region, h: float) -> float:
+    return region.volume / max(h, 1e-90) ** region.dimension
+
+
+def check_memory(
+    bytes_at: Callable[[float], float], region: Region, h: float, backend: Backend, team: Team, *, divisible: bool
+) -> None:
+    """`bytes_at` estimates the whole solve's memory from h. It is `divisible` if more ranks could share it."""
+    need = bytes_at(h)
+    room, place = _free_on_host() / team.local_size, "memory"
+    if (on_device := backend.free_memory()) is not None:
+        room, place = min((3 * room, place), (on_device, "GPU memory"))  # the host then holds only the set-up
+    if need / team.size <= room:
+        return
+    fitting = h
+    while bytes_at(fitting) / team.size > 0.9 * room and fitting < region.radius:
+        fitting *= 1.1 if bytes_at(fitting) < 1e3 * room * team.size else 4
+    remedies = [
+        f"Use h = {1.05 * fitting * region.scale:.2g} or more" if fitting < region.radius else "Use fewer nodes"
+    ]
+    if divisible:
+        remedies.append(f"or {math.ceil(need / room):,} ranks with that much each")
+    raise MemoryError(
+        f"h = {h * region.scale:g} gives about {count_nodes(region, h):.3g} nodes, which need about {need / 1e9:,.3g} GB, "
+        f"but {room / 1e9:.3g} GB of {place} is free{' to each rank' if team.size > 1 else ''}. {', '.join(remedies)}"
+    )
+
+
+def _free_on_host() -> float:
+    """What the machine has free, within the limits of a container, a scheduler's job, or ulimit."""
+    process, rooms = psutil.Process(), [psutil.virtual_memory().available]
+    with contextlib.suppress(AttributeError):
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            rooms.append(limit - process.memory_info().vms)
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limit = int(Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}").read_text())
+                    rooms.append(limit - process.memory_info().rss)
+    return max(1, min(rooms))

@@ -1,0 +1,91 @@
+"""Watches an iteration: its history, the user's callback, the progress bar, checkpoints and signals."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..backends.team import Team
+from ..io.checkpoint import Checkpoint
+from ..solvers.loop import Progress
+
+
+class Monitor:
+    def __init__(self, team: Team, tol: float, callback: Callable[[Progress], Any] | None) -> None:
+        self.history: list[Progress] = []
+        self._team, self._tol, self._callback = team, tol, callback
+        self._has_callback = bool(team.max(callback is not None))  # it may be given on one rank alone
+        self._bar: Any = None
+        self._save: Callable[[], None] | None = None
+        self._every, self._saved_at, self._signal = math.inf, time.monotonic(), 0
+
+    def observe(self, progress: Progress) -> None:
+        self.history.append(progress)
+        if self._bar is not None:
+            self._draw(progress)
+        if self._has_callback:
+            try:
+                with self._team.together():
+                    if self._callback is not None:
+                        self._callback(progress)
+            except BaseException:
+                self.save()
+                raise
+        if self._save is not None:
+            is_due = time.monotonic() - self._saved_at >= self._every
+            is_due, received = self._team.maxima(np.array([is_due, self._signal], dtype=float))
+            if is_due or received:
+                self.save()
+            if received:
+                raise KeyboardInterrupt if received == signal.SIGINT else SystemExit(128 + int(received))
+
+    def save(self) -> None:
+        """Write the checkpoint, if there is one, unless the iterate is worse than useless."""
+        if self._save is not None and self.history and math.isfinite(self.history[-1].residual):
+            self._save()
+            self._saved_at = time.monotonic()
+
+    @contextlib.contextmanager
+    def saving(self, checkpoint: Checkpoint, every: float, state: Callable[[], Floats]) -> Iterator[None]:
+        """Save every so many seconds. A signal takes effect after the step in hand, when all ranks can save."""
+        self._save = lambda: checkpoint.save(state(), self.history[-1].iteration, self.history)
+        self._every, self._saved_at = every, time.monotonic()
+
+        def note(number: int, frame: Any) -> None:
+            if number == self._signal == signal.SIGINT and self._team.size == 1:
+                raise KeyboardInterrupt  # the user has asked twice
+            self._signal = number
+
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @contextlib.contextmanager
+    def showing(self, name: str) -> Iterator[None]:
+        """A bar that fills with the digits gained towards `tol`."""
+        from tqdm import tqdm
+
+        layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        with tqdm(total=1.0, desc=name, bar_format=layout, miniters=0) as self._bar:
+            yield
+
+    def _draw(self, progress: Progress) -> None:
+        first = next((step.distance for step in self.history if step.distance < math.inf), 1.0)
+        done = 1.0
+        if not progress.distance <= self._tol:
+            gained = math.log(first / progress.distance) if progress.distance < first else 0.0
+            done = gained and gained / math.log(first / self._tol)
+        self._bar.set_postfix_str(f"iteration {progress.iteration:,}, distance {progress.distance:.1e}", refresh=False)
+        self._bar.update(max(0.0, min(done, 1 - 1e-12) - self._bar.n))

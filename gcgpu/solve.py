@@ -1,0 +1,83 @@
+"""The one entry point to every scheme, solver and backend."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .backends.namespaces import select_backend
+from .backends.team import team_of
+from .problem import Problem
+from .runs.options import Options
+from .solution import Solution
+from .solvers.loop import Progress
+
+
+def solve(
+    problem: Problem,
+    h: float | None = None,
+    *,
+    backend: Any = "numpy",
+    device: Any = None,
+    scheme: str = "wide-stencil",
+    solver: str = "newton",
+    fused: bool | None = None,
+    tol: float = 1e-8,
+    max_iterations: int | None = None,
+    directions: int | None = None,
+    points: ArrayLike | None = None,
+    initial: Solution | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    cuda_aware_mpi: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float | None = None,
+) -> Solution:
+    """Compute the surface on a grid of spacing `h`.
+
+    >>> import gcgpu
+    >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=2**-5)
+    >>> print(f"{solution([0, 0]):.2f}")
+    -0.27
+
+    Args:
+        backend, device: "numpy", "cupy", "torch" or any array-API namespace, and one of its devices.
+        scheme: "wide-stencil", which is proven to converge, or "geometric", which is far more accurate.
+        solver: "newton" or "jacobi".
+        fused: Whether to use compiled kernels. By default, yes where the backend has them.
+        tol: The estimated maximum distance to the discrete solution, over half the domain's diameter.
+        max_iterations: The most sweeps or Newton steps on this grid. The default is enough for it.
+        directions: The number of frames of the wide stencil, in place of the paper's rule.
+        points: Your own interior nodes in 2D, shaped (count, 2), in place of the lattice. `h` is then optional.
+        initial: A solution, from any grid, to start from.
+        callback: Called with a `Progress` after each Newton step, or batch of sweeps.
+        progress: Whether to show a progress bar.
+        comm: An mpi4py communicator, all of whose ranks make this same call.
+        cuda_aware_mpi: Hand device buffers straight to MPI, which must have been built for that.
+        checkpoint, checkpoint_every: A file to save to and resume from, and the seconds between saves (300).
+
+    Raises:
+        ValueError: Bad input; `IncompatibleCurvatureError` if no surface has this curvature.
+        MemoryError: The grid would not fit.
+        BackendError: The backend or device is not there.
+        ConvergenceError: `tol` was not reached. Its `solution` holds the last iterate.
+    """
+    from threadpoolctl import threadpool_limits
+
+    from .runs.driver import run_solve  # this loads Numba
+
+    team = team_of(comm, cuda_aware_mpi)
+    options = Options(
+        h, scheme, solver, tol, max_iterations, directions, points, initial, callback, checkpoint, checkpoint_every
+    )
+    with team.together():
+        options.check(problem, team.size)
+        chosen = select_backend(backend, device, fused, team.local_rank)
+    # BLAS's idle threads would spin on the cores that the kernels need, and its sums depend on their number.
+    with team.working(), chosen.active(), threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+        return run_solve(problem, options, chosen, team, progress)

@@ -1,0 +1,67 @@
+"""Weights for the rows of an unsymmetric M-matrix, with which its columns too sum to about zero.
+
+Read the matrix as a random walk: a row's weight, times its diagonal, is how often the walk visits it. Adding up rows
+with these weights gives a stable coarse matrix. Adding them up plainly does not, wherever neighbouring nodes have
+arms of very different lengths.
+"""
+
+from __future__ import annotations
+
+import os
+import numpy as np
+
+from ..arrays import Array, Floats, Integers
+from ..backends.kernels import host_function
+from ..backends.team import Halo, Team
+from .sparse import Matrix
+
+_STEPS = int(os.environ.get("LS", 12))
+_DAMPING = 0.85
+_SOURCE = 1e-3  # keeps the weight of a row that no other refers to away from zero
+
+
+def balance(matrix: Matrix, guess: Array) -> Array:
+    """Improve a guess at the weights. This evens them out locally, and coarser levels see to the longer range."""
+    backend, count, walk = matrix.backend, matrix.count, _reversed_walk(matrix)
+    visits, spare = backend.zeros(walk.count), backend.empty(walk.count)
+    visits[:count] = guess * matrix.diagonal
+    source = _SOURCE * visits
+    for _ in range(_STEPS):
+        walk.relax(visits, source, _DAMPING, spare)
+        matrix.halo.hand_back(spare)
+        visits, spare = spare, visits
+    return visits[:count] / matrix.diagonal
+
+
+def _reversed_walk(matrix: Matrix) -> Matrix:
+    """The transpose of the matrix over its diagonal. Ghosts get rows, which collect what flows to other ranks."""
+    backend, xp, size = matrix.backend, matrix.backend.xp, matrix.count + matrix.halo.count
+    if backend.kernels == "cpu":
+        arrays = _transpose(*matrix.arrays, size)
+    else:
+        order = xp.argsort(matrix.columns, stable=True)
+        rows = backend.take(matrix.rows(), order)
+        starts = xp.searchsorted(backend.take(matrix.columns, order), backend.arange(size + 1))
+        weights = backend.take(matrix.weights, order) / backend.take(matrix.diagonal, rows)
+        arrays = xp.astype(starts, backend.index_type), rows, weights
+    return Matrix(backend, backend.ones(size), *arrays, Halo(Team()))  # type: ignore[call-arg]
+
+
+@host_function
+def _transpose(
+    diagonal: Floats, starts: Integers, columns: Integers, weights: Floats, size: int
+) -> tuple[Integers, Integers, Floats]:
+    """The same by a counting sort, because NumPy's stable sort is slow."""
+    places, rows, flows = np.zeros(size + 2, dtype=np.int32), np.empty_like(columns), np.empty_like(weights)
+    for column in columns:
+        places[np.uint64(column + 2)] += 1
+    for column in range(size):
+        places[column + 2] += places[column + 1]
+    for row in range(len(diagonal)):
+        scale = 1 / diagonal[row]
+        for k in range(starts[row], starts[row + 1]):
+            slot = np.uint64(columns[np.uint64(k)] + 1)
+            place = np.uint64(places[slot])
+            rows[place], flows[place] = row, weights[np.uint64(k)] * scale
+            places[slot] += 1
+    return places[:-1], rows, flows
