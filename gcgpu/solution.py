@@ -150,22 +150,20 @@ class Solution:
             from .geometry.polyhedron import Polyhedron
 
             return Polyhedron(self.points, self.values, self._triangles)
-        return LinearInterpolant(self.points, self.values, self._lattice_size, self.h)
+        return LinearInterpolant(self.points, self.values, self._interior_count, self.h, self._on_lattice)
 
     @cached_property
     def _nearest(self) -> NearestInterpolant:
         return NearestInterpolant(self.points, self.values)
 
     @property
-    def _lattice_size(self) -> int:
-        """How many of the first nodes lie on the lattice."""
-        return int(np.count_nonzero(~self.on_boundary)) if self._on_lattice else 0
+    def _interior_count(self) -> int:
+        return int(np.count_nonzero(~self.on_boundary))
 
     def _parts(self) -> dict[str, list[np.ndarray]]:
         """The arrays that ranks share out, each cut into the parts that follow one another in the whole."""
-        interior = np.count_nonzero(~self.on_boundary)
         nodal = ("points", "values", "on_boundary", "detached")
-        parts = {name: np.split(getattr(self, name), [interior]) for name in nodal}
+        parts = {name: np.split(getattr(self, name), [self._interior_count]) for name in nodal}
         return parts | {"boundary_data": [self._boundary_data]}
 
     def _keywords(self) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from .delaunay import Delaunay, area, distinct
 def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) -> Integers:
     """Segments, triangles or tetrahedra of positive orientation that fill the nodes' hull.
 
-    The first `lattice_size` points lie on a lattice of spacing `h`.
+    In 3D, slivers along the domain's edges may be left out. The first `lattice_size` points lie on a lattice of
+    spacing `h`.
     """
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])

@@ -69,7 +69,8 @@ def _write_mesh(solution: Solution, path: Path, suffix: str) -> None:
 
     points, dimension = solution.points, solution.domain.dimension
     if solution._triangles is None:
-        cells = simplices_of(points, solution.values, solution._lattice_size, solution.h)
+        lattice_size = solution._interior_count if solution._on_lattice else 0
+        cells = simplices_of(points, solution.values, lattice_size, solution.h)
     else:
         cells = oriented(points, solution._triangles)
     # Below 3D there is an axis to spare, so the mesh is the graph of u.

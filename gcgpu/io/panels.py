@@ -13,6 +13,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from scipy.ndimage import gaussian_filter
+
+from .display import show_spacing
 
 if TYPE_CHECKING:
     from ..solution import Solution
@@ -25,13 +28,16 @@ STYLE = {
     "axes.edgecolor": "#8a9099",
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "figure.constrained_layout.w_pad": 0.1,
+    "figure.constrained_layout.h_pad": 0.08,
     "grid.color": "#e3e6ea",
     "legend.frameon": False,
     "contour.negative_linestyle": "solid",
     **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.color", "ytick.color"], _INK),
 }
 
-_RAYS, _RINGS = 240, 56  # of the mesh on which a 2D surface is drawn
+_RAYS, _RINGS = 240, 96  # of the mesh on which a 2D surface is drawn
 _PIXELS = 161  # across a slice of a 3D solution
 _DOTS = 4000  # of a 3D boundary
 
@@ -39,8 +45,10 @@ _DOTS = 4000  # of a 3D boundary
 def draw(figure: Figure, solution: Solution) -> None:
     (_draw_curve, _draw_surface, _draw_slices)[solution.domain.dimension - 1](figure, solution)
     state = "" if solution.converged else ", NOT converged"
-    title = f"{solution.scheme.capitalize()} scheme, h = {solution.h:.4g}, {len(solution.points):,} nodes{state}"
-    figure.suptitle(title, fontsize=12, parse_math=False)
+    base, _, exponent = show_spacing(solution.h).partition("^")
+    spacing = base + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    title = f"{solution.scheme.capitalize()} scheme, h = {spacing}, {len(solution.points):,} nodes{state}"
+    figure.suptitle(title, fontsize=13, parse_math=False)
 
 
 def _draw_curve(figure: Figure, solution: Solution) -> None:
@@ -86,7 +94,7 @@ class _Edge:
 
 
 def _draw_surface(figure: Figure, solution: Solution) -> None:
-    figure.set_size_inches(13, 5)
+    figure.set_size_inches(13, 5.6)
     edge = _Edge.of(solution)
     # Rings crowd towards the boundary, where the surface can be vertical.
     radii = np.sin(np.linspace(0, np.pi / 2, _RINGS))[:, None, None]
@@ -108,6 +116,7 @@ def _draw_surface(figure: Figure, solution: Solution) -> None:
     _mark_edge(panels["map"], edge)
     _colour_bar(figure, [panels["map"]], scale)
     _profile(panels["edge"], solution, edge)
+    figure.legend(loc="outside lower center", ncols=3, fontsize=11)
 
 
 def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None:
@@ -115,18 +124,20 @@ def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None
     rim = surface[-1]
     wire = np.column_stack([rim[:, :2], edge.g[edge.sample]])
     lower, upper = np.transpose([_span(np.append(surface[..., k], wire[:, k])) for k in range(3)])
+    lower, upper = lower - (upper - lower) * [0.04, 0.04, 0], upper + (upper - lower) * [0.04, 0.04, 0]
     box = (upper - lower) / (upper - lower)[:2].max()
     box = np.append(box[:2].clip(min=0.25), box[2].clip(0.3, 0.8))
     # Looking in over the lowest stretch of the rim shows the inside of the bowl.
     rise = np.nan_to_num(rim[:-1, 2] - rim[:-1, 2].mean()) * np.diff(edge.arc[edge.sample])
     uphill = rise @ ((rim[:-1, :2] - edge.centre) / (upper - lower)[:2])
     tilted = np.hypot(*uphill) > 0.01 * edge.arc[-1] * (upper - lower)[2]
-    azimuth = 90 * np.round(np.degrees(np.arctan2(-uphill[1], -uphill[0])) / 90) + 38 if tilted else -52
+    azimuth = 90 * np.round(np.degrees(np.arctan2(-uphill[1], -uphill[0])) / 90) + 33 if tilted else -52
 
     faces = _quadrilaterals(surface)
-    faces = faces[np.isfinite(faces).all(axis=(1, 2))]
     colours = _COLOURS(scale(faces[..., 2].mean(axis=1)))
-    colours[:, :3] = _lit(colours[:, :3], (faces - lower) / (upper - lower) * box, azimuth)
+    colours[:, :3] = _lit(colours[:, :3], (surface - lower) / (upper - lower) * box, azimuth)
+    finite = np.isfinite(faces).all(axis=(1, 2))
+    faces, colours = faces[finite], colours[finite]
     detached = edge.detached[edge.sample]
     curtain = _quadrilaterals(np.stack([rim, wire]))[detached[1:] | detached[:-1]]
     veil = np.tile([0.95, 0.62, 0.18, 0.42], (len(curtain), 1))
@@ -142,29 +153,32 @@ def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None
     )
     axes.plot(*wire.T, color=_G, linewidth=2, zorder=3)
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), zlim=(lower[2], upper[2]), zlabel="u")
-    axes.view_init(elev=24, azim=azimuth)
-    _tidy_3d(axes, box)
+    axes.view_init(elev=22, azim=azimuth)
+    _tidy_3d(axes, box, zoom=1.04)
 
 
 def _quadrilaterals(mesh: np.ndarray) -> np.ndarray:
     return np.stack([mesh[:-1, :-1], mesh[1:, :-1], mesh[1:, 1:], mesh[:-1, 1:]], axis=2).reshape(-1, 4, 3)
 
 
-def _lit(colours: np.ndarray, faces: np.ndarray, azimuth: float) -> np.ndarray:
+def _lit(colours: np.ndarray, surface: np.ndarray, azimuth: float) -> np.ndarray:
     """Shade the faces by a lamp above the viewer's shoulder."""
-    normals = np.cross(faces[:, 2] - faces[:, 0], faces[:, 3] - faces[:, 1])
+    faces = _quadrilaterals(surface)
+    normals = np.cross(faces[:, 2] - faces[:, 0], faces[:, 3] - faces[:, 1]).reshape(len(surface) - 1, -1, 3)
+    # Sampling one mesh on another leaves a moiré in the normals.
+    normals = gaussian_filter(normals, 1.2, mode=("nearest", "wrap"), axes=(0, 1)).reshape(-1, 3)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(min=1e-300)
     angle = np.radians(azimuth - 25)
     facing = np.abs(normals @ [0.75 * np.cos(angle), 0.75 * np.sin(angle), 0.66])[:, None]
     return (colours * (0.72 + 0.3 * facing) + 0.16 * facing**14).clip(0, 1)
 
 
-def _tidy_3d(axes: Any, box: np.ndarray) -> None:
+def _tidy_3d(axes: Any, box: np.ndarray, zoom: float = 0.9) -> None:
     axes.set(xlabel="x", ylabel="y")
-    axes.set_box_aspect(box)
+    axes.set_box_aspect(box, zoom=zoom)
     for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), box / box.max(), strict=True):
         axis.set_pane_color((1, 1, 1, 0))
-        axis.set_major_locator(MaxNLocator(max(2, round(4.6 * length)), steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(max(2, round(5.4 * length)), steps=[1, 2, 5, 10]))
 
 
 def _contours(axes: Axes, mesh: np.ndarray, heights: np.ndarray, scale: Normalize) -> None:
@@ -189,7 +203,7 @@ def _mark_edge(axes: Axes, edge: _Edge) -> None:
 
 
 def _profile(axes: Axes, solution: Solution, edge: _Edge) -> None:
-    axes.plot(edge.arc, edge.g, color=_G, linewidth=2, label="data g")
+    axes.plot(edge.arc, edge.g, color=_G, linewidth=3.4, label="boundary data g")
     if solution.scheme == "geometric":
         axes.plot(edge.arc, edge.u, color=_U, linewidth=1.6, label="surface u")
     else:  # this scheme sets u = g on the boundary, so a gap shows only further in
@@ -200,9 +214,9 @@ def _profile(axes: Axes, solution: Solution, edge: _Edge) -> None:
     if edge.detached.any():
         label = f"detached ({np.count_nonzero(solution.detached):,} nodes)"
         axes.fill_between(edge.arc, edge.u, edge.g, color=_DETACHED, alpha=0.42, linewidth=0, label=label)
-    axes.set(xlabel="distance anticlockwise from ○", xlim=(0, edge.arc[-1]), title="Along the boundary")
+    axes.set(xlabel="distance anticlockwise from ○", title="Along the boundary")
+    axes.margins(x=0.02)
     axes.grid()
-    axes.legend()
 
 
 def _draw_slices(figure: Figure, solution: Solution) -> None:

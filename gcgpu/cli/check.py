@@ -1,0 +1,131 @@
+"""Check that a backend agrees with NumPy, and time it.
+
+The reference is NumPy's array code, which is the definition of each scheme.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import gallery
+from ..backends.namespaces import select_backend
+from ..errors import ConvergenceError
+from ..io.display import show_seconds, show_spacing
+from ..problem import Problem
+from ..solution import Solution
+from ..solve import solve
+from ..study import default_grids
+from .arguments import add_backend_flags, flagged_options, positive
+from .console import Console
+
+_SWEEPS = 200
+_TOL = 1e-10
+
+_COLUMNS = [("case", -22), ("backend", -16), ("code", -5), ("difference", 10), ("limit", 5), ("result", -9)]
+_COLUMNS += [("time", 8), ("ns per node and sweep", 0)]
+
+
+@dataclass(frozen=True)
+class _Case:
+    name: str
+    problem: Problem
+    h: float
+    options: dict[str, Any]
+    limit: float
+
+
+@dataclass(frozen=True)
+class _Run:
+    solution: Solution
+    seconds: float
+    sweep_seconds: float | None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--h", dest="grid", metavar="H", type=positive, default=2.0**-7, help="in 2D (default: 2^-7)")
+    add_backend_flags(parser)
+
+
+def run(arguments: argparse.Namespace, console: Console) -> int:
+    options = {"backend": "numpy"} | flagged_options(arguments)
+    with console.team.together():
+        backend = select_backend(options["backend"], options.get("device"), None, console.team.local_rank)
+    reference = {"backend": "numpy", "fused": False, "comm": arguments.comm}
+    variants = [{**reference, "fused": True}]
+    if backend.name != "numpy":
+        variants += [{**options, "fused": fused} for fused in (False, True)[: 1 + backend.fused]]
+
+    verdicts: list[bool] = []
+    cases = _cases(arguments.grid, console.team.size)
+    device = "" if backend.device is None else f" on {backend.device}"
+    console.say(f"{backend.name}{device} against NumPy's array code, at h = {show_spacing(arguments.grid)}\n")
+    console.table(_COLUMNS, (row for case in cases for row in _compare(case, reference, variants, verdicts)))
+    console.say(f"\n{sum(verdicts)} of {len(verdicts)} runs agree with NumPy.")
+    if backend.name == "cupy" and not backend.fused:
+        console.say("The fused kernels were not checked, because numba-cuda is not installed.")
+    return 0 if all(verdicts) else 1
+
+
+def _cases(h: float, ranks: int) -> list[_Case]:
+    surface, solid = gallery.detached_sphere(), gallery.cap(3)
+    solid_h = min(h ** (1 / 2), 1 / 4)
+    sweeps = {"solver": "jacobi", "max_iterations": _SWEEPS, "tol": _TOL}
+    # Two answers within tol of the discrete solution need not be closer than that to each other.
+    cases = [
+        _Case(f"Jacobi, {_SWEEPS} sweeps", surface, h, sweeps, 1e-10),
+        _Case(f"Jacobi, {_SWEEPS} sweeps, 3D", solid, solid_h, sweeps, 1e-10),
+        _Case("Newton", surface, h, {"tol": _TOL}, 10 * _TOL),
+        _Case("Newton, 3D", solid, solid_h, {"tol": _TOL}, 10 * _TOL),
+    ]
+    if ranks == 1:
+        cases.append(_Case("geometric scheme", surface, h, {"scheme": "geometric", "tol": _TOL}, 10 * _TOL))
+    return cases
+
+
+def _compare(
+    case: _Case, reference: dict[str, Any], variants: list[dict[str, Any]], verdicts: list[bool]
+) -> Iterator[list[str]]:
+    """A row for the reference and each variant, whose verdict is added to `verdicts`."""
+    expected = _time(case, reference)
+    yield _row(case, reference, expected, ["", "", "reference"])
+    for options in variants:
+        found = _time(case, options)
+        gaps = np.abs(found.solution.values - expected.solution.values)
+        difference = found.solution._team.max(gaps.max(initial=0))
+        finished = case.options.get("solver") == "jacobi" or found.solution.converged
+        verdicts.append(finished and difference <= case.limit)
+        verdict = "agrees" if verdicts[-1] else "DISAGREES" if finished else "STALLED"
+        yield _row(case, options, found, [f"{difference:.1e}", f"{case.limit:.0e}", verdict])
+
+
+def _time(case: _Case, options: dict[str, Any]) -> _Run:
+    options = {**case.options, **options, "progress": False}
+    _last_iterate(case.problem, max(case.h, default_grids(case.problem.domain)[1]), options)  # compiles the kernels
+    marks = []
+    options["callback"] = lambda progress: marks.append((time.perf_counter(), progress.iteration))
+    start = time.perf_counter()
+    solution = _last_iterate(case.problem, case.h, options)
+    seconds = time.perf_counter() - start
+    if solution.solver != "jacobi" or len(marks) < 2:
+        return _Run(solution, seconds, None)
+    interval, sweeps = np.subtract(marks[-1], marks[0])
+    return _Run(solution, seconds, interval / sweeps / solution._team.sum(float(np.sum(~solution.on_boundary))))
+
+
+def _last_iterate(problem: Problem, h: float, options: dict[str, Any]) -> Solution:
+    try:
+        return solve(problem, h, **options)
+    except ConvergenceError as error:
+        return error.solution
+
+
+def _row(case: _Case, options: dict[str, Any], run: _Run, verdict: list[str]) -> list[str]:
+    speed = "" if run.sweep_seconds is None else f"{1e9 * run.sweep_seconds:.2f}"
+    code = "fused" if options["fused"] else "array"
+    return [case.name, options["backend"], code, *verdict, show_seconds(run.seconds), speed]

@@ -1,0 +1,12 @@
+"""Numbers as summaries, tables and pictures show them."""
+
+import math
+
+
+def show_spacing(h: float) -> str:
+    mantissa, exponent = math.frexp(h)
+    return f"2^{exponent - 1}" if mantissa == 0.5 and h < 1 else f"{h:.6g}"
+
+
+def show_seconds(seconds: float) -> str:
+    return f"{seconds:.{3 if seconds < 1 else 2 if seconds < 100 else 0}f} s"
