@@ -60,7 +60,7 @@ def cell_masses(delaunay: Triangulation, region: Region, density: Density) -> Fl
 
 
 def pool_light_masses(points: Floats, masses: Floats, least: float, h: float) -> Floats:
-    """Masses that are all 0 or at least `least`. Lighter ones pass to the heaviest among them in ever larger squares."""
+    """Masses that are 0 or at least `least`. Lighter ones pass to the heaviest of them in ever larger squares."""
     masses = masses.copy()
     while len(light := np.flatnonzero((masses > 0) & (masses < least))) and h < 4:
         h *= 2

@@ -124,7 +124,7 @@ class _Plane:
         delaunay = Triangulation.delaunay(points, first, flat=10 * region.slack)
         masses = _below_limit(cell_masses(delaunay, region, problem.curvature), 2)
         masses[:first] = pool_light_masses(interior, masses[:first], least, h)
-        masses[masses < least] = 0
+        masses[first:][masses[first:] < region.slack / h] = 0  # these nodes are as far as that off a straight side
         self._kept = np.flatnonzero((masses > 0) | (np.arange(len(points)) >= first))
         if len(self._kept) < len(points):
             delaunay = Triangulation.delaunay(points[self._kept], len(self._kept) - len(rim), delaunay.flat)
@@ -167,7 +167,7 @@ class _Plane:
         heights = start(scheme.delaunay.points) - self._base
         if not np.isfinite(heights).all():
             return None
-        surface = starts.completed(scheme, heights, scheme.delaunay)
+        surface = starts.completed(scheme, heights - max(0.0, (heights - scheme.host_ceiling).max()), scheme.delaunay)
         surplus = scheme.backend.to_host(surface.measure.curvature) - scheme.host_masses
         is_free = scheme.host_ceiling - surface.host_heights > 1e-9
         misfit = np.abs(surplus[is_free | (surplus < 0)]).sum()

@@ -10,7 +10,8 @@ from ..geometry.triangulation import Triangulation
 from ..solvers.loop import Stalled
 from .geometric import GeometricScheme, Surface
 
-_PLAIN_SHARE = 0.2
+_PLAIN_SHARE = 0.3
+_DROP = 10
 _BEND = 0.5
 
 
@@ -28,7 +29,7 @@ def cold_start(scheme: GeometricScheme) -> Surface:
 
 
 def completed(scheme: GeometricScheme, heights: Floats, near: Triangulation) -> Surface:
-    """The hull of the heights, moved up or down to touch g, and bent as little as makes every node a vertex."""
+    """The hull of the heights, raised to touch g, and bent as little as makes every node a vertex."""
     bend = 1e-9
     surface = scheme.hull(_touching(scheme, heights), near)
     while not surface.is_complete:
@@ -45,16 +46,19 @@ def refined(scheme: GeometricScheme, coarse: Surface, h: float) -> Surface:
     corners, weights = coarse.faces.surface(heights).locate(points)
     plain = np.einsum("nk,nk->n", weights, heights[corners])
     # Adding half of the rise along each corner's tangent plane makes the interpolation exact for quadratics.
-    slopes, smooth = _vertex_slopes(coarse), plain.copy()
+    slopes, sag = _vertex_slopes(coarse), np.zeros(len(points))
     for corner, weight in zip(corners.T, weights.T, strict=True):
-        smooth += weight / 2 * np.einsum("nk,nk->n", slopes[corner], points - coarse.faces.points[corner])
-    convex = scheme.hull(np.minimum(smooth, plain), scheme.delaunay)
-    heights = (1 - _PLAIN_SHARE) * convex.host_heights + _PLAIN_SHARE * plain + _BEND * h * bowl(scheme)
+        sag -= weight / 2 * np.einsum("nk,nk->n", slopes[corner], points - coarse.faces.points[corner])
+    # Cutting the surface off at g would flatten it, so lower it instead, unless a steep face overshoots wildly.
+    drop = np.clip((plain - scheme.host_ceiling)[scheme.has_mass].max(initial=0), 0, _DROP * h)
+    convex = scheme.hull(plain - np.clip(sag, 0, _DROP * h) - drop, scheme.delaunay)
+    creased = scheme.hull(plain - drop, scheme.delaunay)
+    heights = (1 - _PLAIN_SHARE) * convex.host_heights + _PLAIN_SHARE * creased.host_heights + _BEND * h * bowl(scheme)
     return completed(scheme, heights, convex.faces if convex.is_complete else scheme.delaunay)
 
 
 def _touching(scheme: GeometricScheme, heights: Floats) -> Floats:
-    return heights + (scheme.host_ceiling - heights).min()
+    return heights + max(0.0, (scheme.host_ceiling - heights).min())
 
 
 def _vertex_slopes(surface: Surface) -> Floats:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ..arrays import Array
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     from ..schemes.geometric import GeometricScheme, Surface
 
 _GROWTH = 5.0  # a step aims for at most this many times a node's curvature, beyond which linearising misleads
+_DENT = 1e-3
+_MOST_GROWTH = 1e6
+_FARTHEST = 0.1
 _KEPT = 0.1  # the share of its curvature, or of its mass, that a node must keep
 _BLEND = 0.25
 _SHORTEST = 1e-9
@@ -52,8 +56,8 @@ class DampedNewton:
 
     def advance(self, limit: int) -> Progress:
         xp, masses, measure = self._xp, self._scheme.masses, self.surface.measure
-        target = xp.minimum(masses, self._growth * xp.clip(measure.curvature, min=0.0))
-        target = xp.maximum(target, 1e-6 * masses)
+        reach = xp.clip(measure.curvature, min=0.0) + _DENT / masses.shape[0] * measure.laplacian.diagonal
+        target = xp.minimum(masses, self._growth * reach + 1e-9 * masses)
         step, solved = self._newton_step(measure.curvature - target)
         # Near a degenerate solution the steps only halve. And a step towards a lowered target covers less of the way.
         shortfall = float(xp.max(masses / xp.where(self._massless, 1.0, target)))
@@ -82,8 +86,12 @@ class DampedNewton:
         After the first round, an M-matrix's active set only shrinks (Hintermüller, Ito and Kunisch, 2002).
         """
         xp, laplacian = self._xp, self.surface.measure.laplacian
+        # A node on a vertical wall feels next to nothing of its own height, and would be sent arbitrarily far.
+        heights = self.surface.heights
+        farthest = _FARTHEST * (self._radius + heights - xp.min(heights))
+        laplacian = replace(laplacian, diagonal=xp.maximum(laplacian.diagonal, -surplus / farthest))
         fixed = self._massless | (laplacian.diagonal <= 0)
-        room = xp.where(fixed, 0.0, self._scheme.ceiling - self.surface.heights)
+        room = xp.where(fixed, 0.0, self._scheme.ceiling - heights)
         held = fixed | (surplus >= laplacian.diagonal * room if self._held is None else self._held)
         step, first = xp.zeros_like(room), True
         while True:
@@ -131,7 +139,7 @@ class DampedNewton:
                 gain = new.measure.energy - old.measure.energy + float(xp.sum(target * change))
                 if gain <= 0.1 * expected + _ENERGY_NOISE * (1 + abs(old.measure.energy)):
                     self._length = length
-                    self._growth = min(_GROWTH * self._growth, 1e6) if is_sound and length == 1 else _GROWTH
+                    self._growth = min(_GROWTH * self._growth, _MOST_GROWTH) if is_sound and length == 1 else _GROWTH
                     return new
             length /= 2
         return None
