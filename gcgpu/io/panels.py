@@ -154,7 +154,7 @@ def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None
     axes.plot(*wire.T, color=_G, linewidth=2, zorder=3)
     axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), zlim=(lower[2], upper[2]), zlabel="u")
     axes.view_init(elev=22, azim=azimuth)
-    _tidy_3d(axes, box, zoom=1.04)
+    _tidy_3d(axes, box, zoom=1.04, ticks=5.4)
 
 
 def _quadrilaterals(mesh: np.ndarray) -> np.ndarray:
@@ -173,12 +173,13 @@ def _lit(colours: np.ndarray, surface: np.ndarray, azimuth: float) -> np.ndarray
     return (colours * (0.72 + 0.3 * facing) + 0.16 * facing**14).clip(0, 1)
 
 
-def _tidy_3d(axes: Any, box: np.ndarray, zoom: float = 0.9) -> None:
+def _tidy_3d(axes: Any, box: np.ndarray, zoom: float, ticks: float) -> None:
     axes.set(xlabel="x", ylabel="y")
     axes.set_box_aspect(box, zoom=zoom)
     for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), box / box.max(), strict=True):
+        axis.labelpad = 8
         axis.set_pane_color((1, 1, 1, 0))
-        axis.set_major_locator(MaxNLocator(max(2, round(5.4 * length)), steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(max(2, round(ticks * length)), steps=[1, 2, 5, 10]))
 
 
 def _contours(axes: Axes, mesh: np.ndarray, heights: np.ndarray, scale: Normalize) -> None:
@@ -236,8 +237,16 @@ def _draw_slices(figure: Figure, solution: Solution) -> None:
     skin: Any = figure.add_subplot(1, 4, 4, projection="3d", title="g on the boundary", zlabel="z")
     g = solution._boundary_data
     dots = np.random.default_rng(0).permutation(len(g))[:_DOTS]
-    skin.scatter(*solution.points[solution.on_boundary][dots].T, c=g[dots], cmap=_COLOURS, norm=scale, s=9)
-    _tidy_3d(skin, ((upper - lower) / (upper - lower).max()).clip(min=0.25))
+    skin.scatter(
+        *solution.points[solution.on_boundary][dots].T,
+        c=g[dots],
+        cmap=_COLOURS,
+        norm=scale,
+        s=14,
+        edgecolors="#00000030",
+        linewidths=0.3,
+    )
+    _tidy_3d(skin, ((upper - lower) / (upper - lower).max()).clip(min=0.25), zoom=0.9, ticks=3)
     _colour_bar(figure, [*panels, skin], scale)
 
 
