@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,29 +13,28 @@ from ..geometry.masses import cell_masses, interval_masses, pool_light_masses
 from ..geometry.region import UNIT_BALL_VOLUME, Region
 from ..geometry.triangulation import Triangulation
 from ..problem import ScaledProblem
-from ..schemes import geometric_starts as starts
 from ..schemes.geometric import GeometricScheme, Surface
 from ..schemes.geometric_line import LineSolver
-from ..solvers.damped_newton import DampedNewton
+from ..schemes.geometric_starts import cold_start, completed, given_start, refined_start
+from ..solvers.damped_newton import DampedNewton, Start
 from ..solvers.loop import Solver, iterate
 
 BYTES_PER_NODE = 2000
 
-Start = Callable[[Floats], Floats]
+Heights = Callable[[Floats], Floats]
 
 _BELOW_LIMIT = 1 - 1e-6
 _LEAST_DENT = 1e-13  # a mass m dents the surface by m·h or more, which must stand clear of round-off
 _COARSEST = 200  # interior nodes with mass
 _COARSE_TOL = 1e-3
-_STEPS = 300
-_MISFIT = 0.1  # the share of the mass that a start may have in the wrong place
+_COARSE_STEPS = 100
 _HALVINGS = 8
 
 
 class GeometricRun:
     """One solve, in local units. `start` gives heights to start from, which are used only if they help."""
 
-    default_iterations = _STEPS
+    default_iterations = 500
 
     def __init__(
         self,
@@ -45,7 +44,7 @@ class GeometricRun:
         h: float,
         cloud: Floats | None,
         tol: float,
-        start: Start | None,
+        start: Heights | None,
     ) -> None:
         region = problem.region
         interior = Lattice.inside(region, h, h / 2).points() if cloud is None else cloud
@@ -116,9 +115,8 @@ class _Plane:
         h: float,
         base: float,
         tol: float,
-        start: Start | None,
+        start: Heights | None,
     ) -> None:
-        self._problem, self._h, self._base, self._given = problem, h, base, start
         self._points = points = np.vstack([interior, rim])
         region, first, least = problem.region, len(interior), _LEAST_DENT / h
         delaunay = Triangulation.delaunay(points, first, flat=10 * region.slack)
@@ -130,7 +128,7 @@ class _Plane:
             delaunay = Triangulation.delaunay(points[self._kept], len(self._kept) - len(rim), delaunay.flat)
         masses = np.where(delaunay.is_vertex, masses[self._kept], 0)
         self._scheme = GeometricScheme(backend, delaunay, masses, problem.boundary(rim) - base)
-        self.solver = DampedNewton(self._scheme, self._first_surface, region.radius, tol)
+        self.solver = DampedNewton(self._scheme, _starts(problem, self._scheme, h, base, start), region.radius, tol)
 
     def state(self) -> Floats:
         return self.solver.surface.host_heights
@@ -138,8 +136,9 @@ class _Plane:
     def restore(self, state: Floats, iteration: int) -> None:
         surface = self._scheme.hull(state, self._scheme.delaunay)
         if not surface.is_complete:
-            surface = starts.completed(self._scheme, state, self._scheme.delaunay)
-        self.solver.restore(surface, iteration)
+            surface = completed(self._scheme, state, self._scheme.delaunay)
+        self.solver.begin(Start(surface))
+        self.solver.iteration = iteration
 
     def result(self) -> tuple[Floats, Integers]:
         surface = self.solver.surface
@@ -148,30 +147,27 @@ class _Plane:
         heights[left_out] = surface.faces.surface(surface.host_heights)(self._points[left_out])
         return heights, self._kept[surface.faces.triangles]
 
-    def _first_surface(self) -> Surface:
-        scheme, region, h = self._scheme, self._problem.region, self._h
-        if self._given is not None and (surface := self._fitting(self._given)) is not None:
-            return surface
-        if scheme.delaunay.interior_count <= _COARSEST:
-            return starts.cold_start(scheme)
-        interior, rim = Lattice.inside(region, 2 * h, h).points(), region.outline.nodes(2 * h)
-        if len(interior) < _COARSEST / 8:
-            return starts.cold_start(scheme)
-        coarse = _Plane(self._problem, scheme.backend, interior, rim, 2 * h, self._base, _COARSE_TOL, self._given)
-        iterate(coarse.solver, _COARSE_TOL, _STEPS, lambda _: None)  # even an unconverged surface is a valid start
-        return starts.refined(scheme, coarse.solver.surface, h)
 
-    def _fitting(self, start: Start) -> Surface | None:
-        """The given start, if it is near enough to this grid's solution. If not, it may suit a coarser grid."""
-        scheme = self._scheme
-        heights = start(scheme.delaunay.points) - self._base
-        if not np.isfinite(heights).all():
-            return None
-        surface = starts.completed(scheme, heights - max(0.0, (heights - scheme.host_ceiling).max()), scheme.delaunay)
-        surplus = scheme.backend.to_host(surface.measure.curvature) - scheme.host_masses
-        is_free = scheme.host_ceiling - surface.host_heights > 1e-9
-        misfit = np.abs(surplus[is_free | (surplus < 0)]).sum()
-        return surface if misfit <= _MISFIT * scheme.host_masses.sum() else None
+def _starts(
+    problem: ScaledProblem, scheme: GeometricScheme, h: float, base: float, given: Heights | None
+) -> Iterator[Start]:
+    """The starts to try, best first. Given heights that do not suit this grid may suit a coarser one."""
+    region = problem.region
+    if given is not None and (start := given_start(scheme, given(scheme.delaunay.points) - base)):
+        yield start
+    interior = Lattice.inside(region, 2 * h, h).points() if scheme.delaunay.interior_count > _COARSEST else None
+    if interior is not None and len(interior) > _COARSEST / 8:
+        yield refined_start(scheme, _solved(problem, scheme.backend, interior, 2 * h, base, given), h)
+    yield cold_start(scheme)
+
+
+def _solved(
+    problem: ScaledProblem, backend: Backend, interior: Floats, h: float, base: float, given: Heights | None
+) -> Surface:
+    rim = problem.region.outline.nodes(h)
+    solver = _Plane(problem, backend, interior, rim, h, base, _COARSE_TOL, given).solver
+    iterate(solver, _COARSE_TOL, _COARSE_STEPS, lambda _: None)  # even an unconverged surface is a valid start
+    return solver.surface
 
 
 def _below_limit(masses: Floats, dimension: int) -> Floats:

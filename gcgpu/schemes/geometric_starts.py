@@ -7,58 +7,80 @@ import numpy as np
 from ..arrays import Floats
 from ..geometry.edges import edges_of
 from ..geometry.triangulation import Triangulation
+from ..solvers.damped_newton import Start
 from ..solvers.loop import Stalled
 from .geometric import GeometricScheme, Surface
 
-_PLAIN_SHARE = 0.3
-_DROP = 10
+_CREASED_SHARE = 0.3
 _BEND = 0.5
+_FAR = 10  # in units of h: one grid's solution should be far nearer than this to the next one's
+_MISFIT = 0.1  # the share of the mass that given heights may have in the wrong place
+_TOUCHING = 1e-9
 
 
-def bowl(scheme: GeometricScheme) -> Floats:
-    """A paraboloid whose slopes fill about a disc, with as much area as there is mass."""
-    points, first = scheme.delaunay.points, scheme.delaunay.interior_count
-    variances, axes = np.linalg.eigh(np.cov(points[first:].T))
-    offsets = (points - points[first:].mean(axis=0)) @ axes
-    heights = (offsets**2 / np.sqrt(variances)).sum(axis=1) * np.sqrt(scheme.host_masses.sum() / (8 * np.pi))
-    return heights - heights.max()
+def cold_start(scheme: GeometricScheme) -> Start:
+    return Start(completed(scheme, _bowl(scheme), scheme.delaunay))
 
 
-def cold_start(scheme: GeometricScheme) -> Surface:
-    return completed(scheme, bowl(scheme), scheme.delaunay)
+def given_start(scheme: GeometricScheme, heights: Floats) -> Start | None:
+    """A start from any heights at all, or None unless they nearly solve this grid's equations."""
+    if not np.isfinite(heights).all():
+        return None
+    surface = completed(scheme, heights - max(0.0, (heights - scheme.host_ceiling).max()), scheme.delaunay)
+    surplus = scheme.backend.to_host(surface.measure.curvature) - scheme.host_masses
+    is_free = scheme.host_ceiling - surface.host_heights > _TOUCHING
+    misfit = np.abs(surplus[is_free | (surplus < 0)]).sum()
+    return Start(surface) if misfit <= _MISFIT * scheme.host_masses.sum() else None
 
 
-def completed(scheme: GeometricScheme, heights: Floats, near: Triangulation) -> Surface:
-    """The hull of the heights, raised to touch g, and bent as little as makes every node a vertex."""
-    bend = 1e-9
-    surface = scheme.hull(_touching(scheme, heights), near)
-    while not surface.is_complete:
-        if bend > 1e6:
-            raise Stalled("round-off hides the curvature, as the boundary heights are enormous for the domain's size")
-        surface = scheme.hull(_touching(scheme, surface.host_heights + bend * bowl(scheme)), near)
-        bend *= 30
-    return surface
-
-
-def refined(scheme: GeometricScheme, coarse: Surface, h: float) -> Surface:
+def refined_start(scheme: GeometricScheme, coarse: Surface, h: float) -> Start:
     """A smooth and strictly convex interpolant of the solution on a coarser grid."""
-    points, heights = scheme.delaunay.points, coarse.host_heights
-    corners, weights = coarse.faces.surface(heights).locate(points)
-    plain = np.einsum("nk,nk->n", weights, heights[corners])
+    points = scheme.delaunay.points
+    corners, weights = coarse.faces.surface(coarse.host_heights).locate(points)
+    linear = np.einsum("nk,nk->n", weights, coarse.host_heights[corners])
+    drop = (linear - scheme.host_ceiling)[scheme.has_mass].max(initial=0)  # cutting it off at g would flatten it
     # Adding half of the rise along each corner's tangent plane makes the interpolation exact for quadratics.
     slopes, sag = _vertex_slopes(coarse), np.zeros(len(points))
     for corner, weight in zip(corners.T, weights.T, strict=True):
         sag -= weight / 2 * np.einsum("nk,nk->n", slopes[corner], points - coarse.faces.points[corner])
-    # Cutting the surface off at g would flatten it, so lower it instead, unless a steep face overshoots wildly.
-    drop = np.clip((plain - scheme.host_ceiling)[scheme.has_mass].max(initial=0), 0, _DROP * h)
-    convex = scheme.hull(plain - np.clip(sag, 0, _DROP * h) - drop, scheme.delaunay)
-    creased = scheme.hull(plain - drop, scheme.delaunay)
-    heights = (1 - _PLAIN_SHARE) * convex.host_heights + _PLAIN_SHARE * creased.host_heights + _BEND * h * bowl(scheme)
-    return completed(scheme, heights, convex.faces if convex.is_complete else scheme.delaunay)
+    smooth = scheme.hull(linear - drop - np.clip(sag, 0, _FAR * h), scheme.delaunay)
+    near = smooth.faces if smooth.is_complete else scheme.delaunay
+    creased = scheme.hull(linear - drop, near)
+    heights = smooth.host_heights + _CREASED_SHARE * (creased.host_heights - smooth.host_heights)
+    surface = completed(scheme, heights + _BEND * h * _bowl(scheme), near)
+    if drop > _FAR * h and _energy((cold := cold_start(scheme)).surface) < _energy(surface):
+        return cold
+
+    is_detached = coarse.scheme.host_ceiling - coarse.host_heights > _TOUCHING
+    is_detached[: coarse.faces.interior_count] = False
+    held = ~(is_detached[corners] & (np.abs(weights) > 1e-6)).any(axis=1)
+    held[: scheme.delaunay.interior_count] = False
+    return Start(surface, scheme.backend.array(held) > 0)
 
 
-def _touching(scheme: GeometricScheme, heights: Floats) -> Floats:
-    return heights + max(0.0, (scheme.host_ceiling - heights).min())
+def completed(scheme: GeometricScheme, heights: Floats, near: Triangulation) -> Surface:
+    """The hull of the heights, raised to touch g, and bent as little as makes every node with mass a vertex."""
+    bend = 1e-9
+    while bend < 1e6:
+        surface = scheme.hull(heights + max(0.0, (scheme.host_ceiling - heights).min()), near)
+        if surface.is_complete:
+            return surface
+        heights, bend = surface.host_heights + bend * _bowl(scheme), 30 * bend
+    raise Stalled("round-off hides the curvature, as the boundary heights are enormous for the domain's size")
+
+
+def _bowl(scheme: GeometricScheme) -> Floats:
+    """A paraboloid below zero, whose slopes fill about a disc with as much area as there is mass."""
+    points, first = scheme.delaunay.points, scheme.delaunay.interior_count
+    variances, axes = np.linalg.eigh(np.cov(points[first:].T))
+    offsets = (points - points[first:].mean(axis=0)) @ axes
+    heights = offsets**2 @ np.sqrt(scheme.host_masses.sum() / (8 * np.pi * variances))
+    return heights - heights.max()
+
+
+def _energy(surface: Surface) -> float:
+    """What the solution minimises."""
+    return surface.measure.energy + float(surface.scheme.host_masses @ surface.host_heights)
 
 
 def _vertex_slopes(surface: Surface) -> Floats:
