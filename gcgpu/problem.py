@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Floats, show_point
 from .fields import Field, call_field, check_arguments
 from .geometry.domains import Domain
-from .geometry.region import region_of
+from .geometry.region import Region, region_of
 
 Role: TypeAlias = Literal["curvature", "boundary", "exact"]
 
@@ -60,12 +60,8 @@ def sample(problem: Problem, role: Role, points: Floats) -> Floats:
     """A field's checked values at points of the closed domain, all in the user's units."""
     field, region = problem._fields[role], region_of(problem.domain)
     values = call_field(field, role, points)
-    # Round-off can put a boundary point just outside the set where the field is defined, as for √(1 − x² − y²).
-    centre = region.to_user(region.centre)
-    nudge = 2.0**-52
-    while nudge < 64 * region.slack and (undefined := np.isnan(values)).any():
-        values[undefined] = call_field(field, role, points[undefined] + nudge * (centre - points[undefined]))
-        nudge *= 4
+    if np.isnan(values).any():
+        _mend_round_off(field, role, region, points, values)
     if not np.isfinite(values).all():
         at = np.isfinite(values).argmin()
         place = "all along the boundary" if role == "boundary" else "throughout the domain"
@@ -80,6 +76,17 @@ def sample(problem: Problem, role: Role, points: Floats) -> Floats:
             "A convex surface needs a curvature of zero or more everywhere"
         )
     return values
+
+
+def _mend_round_off(field: Field, role: Role, region: Region, points: Floats, values: Floats) -> None:
+    """Round-off can put a boundary point just outside the set where a field is defined, as for √(1 − x² − y²)."""
+    centre, farthest = region.to_user(region.centre), 256 * region.slack
+    strays = np.flatnonzero(np.isnan(values))
+    strays = strays[~region.contains(region.to_local(points[strays] + 16 * farthest * (points[strays] - centre)))]
+    nudge = 2.0**-52
+    while nudge < farthest and len(strays):
+        values[strays] = call_field(field, role, points[strays] + nudge * (centre - points[strays]))
+        strays, nudge = strays[np.isnan(values[strays])], 4 * nudge
 
 
 class ScaledProblem:

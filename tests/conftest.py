@@ -1,6 +1,24 @@
 import importlib.util
+import os
 
+import numpy as np
 import pytest
+from hypothesis import settings
+
+from gcgpu.backends.namespaces import Backend
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# Numba reads this once, so a run uses either the simulator or a GPU.
+HAS_GPU = bool(importlib.util.find_spec("cupy")) and importlib.import_module("cupy").is_available()
+os.environ.setdefault("NUMBA_ENABLE_CUDASIM", "0" if HAS_GPU else "1")
+
+
+def _simulator():
+    if os.environ["NUMBA_ENABLE_CUDASIM"] != "1":
+        pytest.skip("the kernels run on the real GPU instead")
+    return {"backend": Backend("numpy", np, kernels="cuda")}
 
 
 def _strict():
@@ -27,12 +45,19 @@ LAYERS = {
     "numpy": lambda: {"backend": "numpy", "fused": False},
     "strict-device1": _strict,
     "torch": _torch,
+    "cuda-simulator": _simulator,
     "cupy": lambda: _cupy(fused=False),
     "cupy-fused": lambda: _cupy(fused=True),
 }
 
 
-@pytest.fixture(params=LAYERS)
+def pytest_generate_tests(metafunc):
+    if "layer" in metafunc.fixturenames:
+        is_tiny = metafunc.definition.get_closest_marker("tiny")
+        metafunc.parametrize("layer", [name for name in LAYERS if is_tiny or name != "cuda-simulator"], indirect=True)
+
+
+@pytest.fixture
 def layer(request):
     """The keywords of `solve` for each layer in which the GPU path is proven."""
     return LAYERS[request.param]()

@@ -12,7 +12,7 @@ from ..arrays import Floats, Integers
 
 _SEGMENTS = 4096
 _SHARP = 0.02  # a turn of this many radians is refined, and is a corner if refining never spreads it out
-_SLIGHT = 1e-4  # where faces meet at less than this angle, they are tangent
+_SLIGHT = 1e-5  # where faces meet at less than this angle, they are tangent
 _SHORTEST = 1e-13
 _BATCH = 2**18
 

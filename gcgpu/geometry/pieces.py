@@ -173,8 +173,8 @@ class Sublevel:
         return self.inner
 
     def contains(self, points: Floats, slack: float) -> Flags:
-        inward = self.centre - points
-        pulled = points + inward * (slack / np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), slack))
+        inward, pull = self.centre - points, 64 * slack  # generous, as this may be at a slant to the boundary
+        pulled = points + inward * (pull / np.maximum(np.linalg.norm(inward, axis=1, keepdims=True), pull))
         result = self.box.contains(pulled, 0)
         result[result] = self.inside(pulled[result])
         return result

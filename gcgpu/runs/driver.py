@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
+import zlib
 from typing import Protocol
 
 import numpy as np
@@ -48,6 +49,7 @@ def run_solve(original: Problem, options: Options, backend: Backend, team: Team,
     with team.together():
         problem = ScaledProblem(original)
         h, cloud = _choose_nodes(problem, options, backend, team)
+    _require_same_call(problem, options, h, cloud, team)
     monitor = Monitor(team, options.tol, options.callback)
     with contextlib.ExitStack() as stack:
         if options.checkpoint is not None:
@@ -130,6 +132,21 @@ def _choose_nodes(
     if caution and team.rank == 0:
         warnings.warn(caution, stacklevel=4)
     return h, cloud
+
+
+def _require_same_call(problem: ScaledProblem, options: Options, h: float, cloud: Floats | None, team: Team) -> None:
+    """Ranks that disagree would wait for each other for ever, or worse, agree on a wrong answer."""
+    names = ("solver", "tol", "max_iterations", "directions")
+    mine = {name: getattr(options, name) for name in names} | {
+        "h": h,
+        "problem": (f"{problem.region.volume:.9g}", problem.region.scale, problem.level),
+        "points": None if cloud is None else zlib.crc32(cloud.tobytes()),
+        "initial": options.initial is None,
+        "checkpoint": options.checkpoint is None,
+    }
+    calls = team.share(mine)
+    if differing := [name for name in mine if any(call[name] != mine[name] for call in calls)]:
+        raise ValueError(f"all ranks must make the same call to solve, but they differ in {', '.join(differing)}")
 
 
 def _set_up(settings: Settings, options: Options) -> Run:

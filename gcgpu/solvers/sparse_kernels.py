@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from numba import uint64
+from numba import int64, uint64
 
 from ..backends.kernels import kernel
 
@@ -67,7 +67,7 @@ def prolong(i: int, aggregate: Any, coarse: Any, x: Any) -> None:
 def rank_neighbours(i: int, starts: Any, columns: Any, weights: Any, strong: float, choices: Any) -> None:
     first = second = third = fourth = (0.0, -1)
     for k in range(starts[i], starts[i + 1]):
-        entry = (weights[uint64(k)], int(columns[uint64(k)]) + 0)
+        entry = (weights[uint64(k)], int64(columns[uint64(k)]))
         if entry[0] > fourth[0] and entry[1] < len(choices):
             fourth = entry
             if fourth[0] > third[0]:
@@ -95,7 +95,7 @@ def merge_rows(
     i: int, diagonal: Any, starts: Any, columns: Any, weights: Any, left: Any, firsts: Any, members: Any,
     aggregate: Any, new_diagonal: Any, new_starts: Any, new_columns: Any, new_weights: Any,
 ) -> None:  # fmt: skip
-    begin = end = new_starts[i] + 0
+    begin = end = int64(new_starts[i])
     own, outward, seen = 0.0, 0.0, 0
     for m in range(firsts[i], firsts[i + 1]):
         row = members[uint64(m)]
@@ -107,7 +107,7 @@ def merge_rows(
                 own -= weight
                 continue
             outward += weight
-            bit = 1 << (column % 61)  # a one-word Bloom filter spares most new columns the search
+            bit = 1 << (int64(column) & 63)  # a one-word Bloom filter spares most new columns the search
             place = begin if seen & bit else end
             seen |= bit
             while place < end and new_columns[uint64(place)] != column:
