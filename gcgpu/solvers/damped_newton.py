@@ -155,9 +155,12 @@ class DampedNewton:
 
         def is_downhill(new: Surface) -> bool:
             change = xp.where(self._massless, 0.0, new.heights - old.heights)
-            rise = new.measure.energy - old.measure.energy + float(xp.sum(target * change))
             expected = float(xp.sum((target - curvature) * change))
-            return rise <= expected / 10 + _ENERGY_NOISE * (1 + abs(old.measure.energy))
+            if abs(expected) > _ENERGY_NOISE * (1 + abs(old.measure.energy)):
+                rise = new.measure.energy - old.measure.energy + float(xp.sum(target * change))
+            else:  # the trapezoidal rule on the gradient is free of the energy's round-off
+                rise = (expected + float(xp.sum((target - new.measure.curvature) * change))) / 2
+            return rise <= expected / 10
 
         length = min(1.0, 4 * self._length)
         while length >= _SHORTEST:
