@@ -131,9 +131,12 @@ class _Plane:
         self.solver = DampedNewton(self._scheme, _starts(problem, self._scheme, h, base, start), region.radius, tol)
 
     def state(self) -> Floats:
-        return self.solver.surface.host_heights
+        # Before the first step there is nothing to keep, and asking for the surface would solve the coarser grids.
+        return self.solver.surface.host_heights if self.solver.iteration else np.zeros(len(self._kept))
 
     def restore(self, state: Floats, iteration: int) -> None:
+        if iteration == 0:
+            return
         surface = self._scheme.hull(state, self._scheme.delaunay)
         if not surface.is_complete:
             surface = completed(self._scheme, state, self._scheme.delaunay)

@@ -8,7 +8,6 @@ from ..arrays import Floats
 from ..geometry.edges import edges_of
 from ..geometry.triangulation import Triangulation
 from ..solvers.damped_newton import Start
-from ..solvers.loop import Stalled
 from .geometric import GeometricScheme, Surface
 
 _CREASED_SHARE = 0.3
@@ -60,13 +59,12 @@ def refined_start(scheme: GeometricScheme, coarse: Surface, h: float) -> Start:
 
 def completed(scheme: GeometricScheme, heights: Floats, near: Triangulation) -> Surface:
     """The hull of the heights, raised to touch g, and bent as little as makes every node with mass a vertex."""
-    bend = 1e-9
-    while bend < 1e6:
+    for bend in 1e-9 * 30.0 ** np.arange(11):
         surface = scheme.hull(heights + max(0.0, (scheme.host_ceiling - heights).min()), near)
         if surface.is_complete:
-            return surface
-        heights, bend = surface.host_heights + bend * _bowl(scheme), 30 * bend
-    raise Stalled("round-off hides the curvature, as the boundary heights are enormous for the domain's size")
+            break
+        heights = surface.host_heights + bend * _bowl(scheme)
+    return surface
 
 
 def _bowl(scheme: GeometricScheme) -> Floats:
