@@ -9,7 +9,7 @@ from .mesh import snake_order, twins_of, walk
 class Polyhedron:
     """The surface through `values` at `points`, whose faces are the anticlockwise `triangles`.
 
-    Beyond the outline it goes on as the plane of a face nearby. Pass `twin` if the half-edges' twins are known.
+    Just beyond the outline it goes on as the plane of a face nearby. Pass `twin` if the half-edges' twins are known.
     """
 
     def __init__(
@@ -26,8 +26,13 @@ class Polyhedron:
         finite = np.isfinite(queries).all(axis=1)
         corners, weights = self.locate(queries[finite])
         base = self.values[corners[:, 0]]
+        found = base + np.einsum("nk,nk->n", weights, self.values[corners] - base[:, None])
+        beyond = np.flatnonzero(weights.min(axis=1) < -1e-6)
+        if len(beyond):
+            ends = (weights[beyond].argmin(axis=1) + np.array([[1], [2]])) % 3
+            found[beyond] = np.minimum(found[beyond], self._cap(queries[finite][beyond], *corners[beyond, ends]))
         heights = np.full(len(queries), np.nan)
-        heights[finite] = base + np.einsum("nk,nk->n", weights, self.values[corners] - base[:, None])
+        heights[finite] = found
         return heights
 
     def locate(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +40,13 @@ class Polyhedron:
         queries = np.ascontiguousarray(queries)
         faces, weights = _locate(self.points, self.triangles.ravel(), self.twin, queries, snake_order(queries))
         return self.triangles[faces], weights
+
+    def _cap(self, queries: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        """A limit on the heights beyond these edges, where a face may be a vertical wall that would soar above g."""
+        start = self.points[tails]
+        place = ((queries - start) @ [1, 1j]) / ((self.points[heads] - start) @ [1, 1j])  # in lengths of the edge
+        on_edge = self.values[tails] + place.real * (self.values[heads] - self.values[tails])
+        return on_edge + 2 * np.ptp(self.values) * np.abs(place.imag)
 
 
 @host_function

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..backends.namespaces import Backend
-from ..solvers.loop import Progress
+from ..solvers.loop import Progress, Stalled
 
 _EXTREME_ODDS = 300.0  # log-odds at which one end has all of the spare curvature, and slopes are still finite
 
@@ -30,6 +30,8 @@ class LineSolver:
     def advance(self, limit: int) -> Progress:
         from scipy.optimize import brentq
 
+        if self.iteration:
+            raise Stalled("round-off keeps the solver from getting any closer. Raise tol")
         xp, (left, right) = self._backend.xp, self._ends
 
         def overshoot(odds: float) -> float:
@@ -44,7 +46,8 @@ class LineSolver:
         self.heights = right - (climb[-1] - climb) if left_detached else left + climb
         miss = 0.0
         if not (left_detached or right_detached):
-            miss, self.heights[-1] = abs(float(self.heights[-1] - right)), right
+            round_off = 1e-14 * float(np.abs(self.heights).max())  # no surface this tall can be stored much better
+            miss, self.heights[-1] = max(0.0, abs(float(self.heights[-1] - right)) - round_off), right
         self.iteration += 1
         return Progress(self.iteration, miss / self._radius, miss / self._radius)
 
