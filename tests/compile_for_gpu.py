@@ -13,9 +13,9 @@ launched = {}
 cuda.dispatcher.get_current_device = lambda: SimpleNamespace(compute_capability=(8, 0))
 
 
-def launch(backend, kernel, count, *arguments):
+def launch(backend, kernel, count, *arguments, runs=None):
     launched[kernel, numba.typeof(arguments)] = None
-    kernel.run_on_cpu(count, *arguments)
+    kernel.run_on_cpu(count, *arguments, runs=runs)
 
 
 Backend.launch = launch

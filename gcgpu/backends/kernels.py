@@ -11,6 +11,9 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+from . import lanes
+
+_CHUNK = 512
 _THREADS_PER_BLOCK = 128
 _SERIAL_BELOW = 1024  # waking the threads costs as much as about this many items
 
@@ -32,8 +35,13 @@ class Kernel:
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
 
-    def run_on_cpu(self, count: int, *args: Any) -> None:
-        self._cpu_loop(count, count >= _SERIAL_BELOW and numba.get_num_threads() > 1, args)
+    def run_on_cpu(self, count: int, *args: Any, runs: Any = None) -> None:
+        """`runs` numbers the items in rising order. Those with one number are done together, as in lanes.py."""
+        threaded = count >= _SERIAL_BELOW and numba.get_num_threads() > 1
+        if runs is None:
+            self._cpu_loop(count, threaded, args)
+        else:
+            self._lane_loop(-(-count // _CHUNK), threaded, (runs, *args))
 
     def run_on_cuda(self, count: int, *args: Any) -> None:
         if count:
@@ -41,9 +49,7 @@ class Kernel:
 
     @cached_property
     def _cpu_body(self) -> Any:
-        # Without reference counts, which would cost two atomic operations for each array and item.
-        compiler = numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
-        return compiler(self._calling("_cpu_body"))
+        return _inlined(self._calling("_cpu_body", uint64=lanes.unsigned))
 
     @cached_property
     def _cuda_body(self) -> Any:
@@ -53,8 +59,12 @@ class Kernel:
 
     @cached_property
     def _cpu_loop(self) -> Any:
-        loop = self._around(_cpu_loop, body=self._cpu_body, numba=numba)
-        return _cached(numba.njit(parallel=True, nogil=True, error_model="numpy")(loop))
+        return _threaded(self._around(_cpu_loop, body=self._cpu_body))
+
+    @cached_property
+    def _lane_loop(self) -> Any:
+        chunk = _inlined(self._around(_chunk_in_lanes, body=self._cpu_body))
+        return _threaded(self._copy(_cpu_loop, "_lane_loop", globals() | {"body": chunk}))
 
     @cached_property
     def cuda_loop(self) -> Any:
@@ -66,15 +76,15 @@ class Kernel:
         except RuntimeError:  # no folder for the cache can be written
             return cuda.jit(loop)
 
-    def _calling(self, target: str) -> Callable[..., Any]:
+    def _calling(self, target: str, **replacements: Any) -> Callable[..., Any]:
         """The function, with the kernels that it calls compiled for the same target."""
-        names = self.function.__globals__ | self._constants
+        names = self.function.__globals__ | self._constants | replacements
         used = {name: names[name] for name in self.function.__code__.co_names if isinstance(names.get(name), Kernel)}
         compiled = {name: getattr(other.given(**self._constants), target) for name, other in used.items()}
         return self._copy(self.function, "", names | compiled)
 
     def _around(self, loop: Callable[..., None], **names: Any) -> Callable[..., None]:
-        return self._copy(loop, loop.__name__, {"__name__": self.function.__module__, **names})
+        return self._copy(loop, loop.__name__, globals() | names)
 
     def _copy(self, function: Callable[..., Any], suffix: str, names: dict[str, Any]) -> Callable[..., Any]:
         """A copy that claims this kernel's name and file, by which Numba files its cache and knows when it is stale."""
@@ -104,6 +114,17 @@ def _cpu_loop(count: int, threaded: bool, args: tuple[Any, ...]) -> None:
             body(item, *args)  # noqa: F821
 
 
+def _chunk_in_lanes(chunk: int, runs: Any, *args: Any) -> None:
+    item, end = chunk * _CHUNK, min((chunk + 1) * _CHUNK, len(runs))
+    while item < end:
+        if item + lanes.WIDTH <= end and runs[item] == runs[item + lanes.WIDTH - 1]:
+            body(lanes.first_lane(item), *args)  # noqa: F821
+            item += lanes.WIDTH
+        else:
+            body(item, *args)  # noqa: F821
+            item += 1
+
+
 def _cuda_loop(count: int, args: tuple[Any, ...]) -> None:
     item = cuda.grid(1)  # noqa: F821
     if item < count:
@@ -121,6 +142,15 @@ class _OptionalCache(FunctionCache):
     def save_overload(self, *args: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(*args)
+
+
+def _inlined(function: Callable[..., Any]) -> Any:
+    """Compiled without reference counts, which would cost two atomic operations for each array and item."""
+    return numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function)
+
+
+def _threaded(loop: Callable[..., Any]) -> Any:
+    return _cached(numba.njit(parallel=True, nogil=True, error_model="numpy")(loop))
 
 
 def _cached(dispatcher: Any) -> Any:

@@ -87,9 +87,12 @@ class Backend:
             return array.take(indices)
         return self.xp.reshape(self.xp.take(array, self.xp.reshape(indices, (-1,))), indices.shape)
 
-    def launch(self, kernel: Kernel, count: int, *args: Any) -> None:
-        """Run kernel(i, *args) for every i below `count`."""
-        (kernel.run_on_cuda if self.kernels == "cuda" else kernel.run_on_cpu)(count, *args)
+    def launch(self, kernel: Kernel, count: int, *args: Any, runs: Array = None) -> None:
+        """Run kernel(i, *args) for every i below `count`. For `runs`, see `Kernel.run_on_cpu`."""
+        if self.kernels == "cuda":
+            kernel.run_on_cuda(count, *args)
+        else:
+            kernel.run_on_cpu(count, *args, runs=runs)
 
     def synchronize(self) -> None:
         """Wait for the device, as is needed before reading a clock or handing a buffer to MPI."""

@@ -1,6 +1,7 @@
 """Fused twins of the array code in wide_stencil.py, one node at a time, for the CPU and CUDA.
 
-Unsigned indices spare Numba the test for a negative one.
+Unsigned indices spare Numba the test for a negative one. On the CPU the sweep takes eight nodes of a pattern at
+once, so it keeps to the operations of backends/lanes.py.
 """
 
 from __future__ import annotations
@@ -25,22 +26,23 @@ def sweep(
     n, p = DIMENSION, uint64(pattern[uint64(i)])
     stretch, pull = 1.0, 0.0
     for axis in range(n):
-        slope, way = _upwind(i, u, shifts, slopes, p, axis)
+        slope, is_behind = _upwind(i, u, shifts, slopes, p, axis)
         stretch += slope * slope
         for k in range(PER_SIDE):
-            pull += slope * slopes[p, axis, way, k]
+            pull += slope * (slopes[p, axis, 0, k] + is_behind * (slopes[p, axis, 1, k] - slopes[p, axis, 0, k]))
     s, ds = _gradient_term(strength[uint64(i)], stretch)
-    drop = -math.inf
+    drop, fault = -math.inf, 0.0
     for frame in range(len(frames)):
         a = _mean_rise(i, u, shifts, weights, p, uint64(frames[frame, 0]))
         b = _mean_rise(i, u, shifts, weights, p, uint64(frames[frame, 1])) if n > 1 else 0.0
         c = _mean_rise(i, u, shifts, weights, p, uint64(frames[frame, 2])) if n > 2 else 0.0
         scale = scales[p, frame]
         damping = 1 + ds * pull * scale
-        if n < 3 or not _root_is_below(a, b, c, s * scale, drop * damping):
-            fall = _largest_root(a, b, c, s * scale) / damping
-            drop = fall if (fall > drop) | (fall != fall) else drop  # NaN must come through
-    out[uint64(i)] = u[uint64(i)] - drop
+        fault += 0.0 * (a + b + c + damping + s * s)  # NaN and overflow must come through, and max would drop them
+        if n == 3 and _root_is_below(a, b, c, s * scale, drop * damping):
+            continue
+        drop = max(drop, _largest_root(a, b, c, s * scale) / damping)
+    out[uint64(i)] = u[uint64(i)] - drop + fault
 
 
 @kernel
@@ -73,7 +75,8 @@ def linearise(
     for axis in range(n):
         line = uint64(frames[active, axis])
         share = y / (second[axis] - least + y) / total * totals[p, line]
-        slope, upwind = _upwind(i, u, shifts, slopes, p, axis)
+        slope, is_behind = _upwind(i, u, shifts, slopes, p, axis)
+        upwind = uint64(is_behind)
         for way in range(3):  # both sides of the frame's direction, and then the axis's upwind side
             for k in range(PER_SIDE):
                 if way < 2:
@@ -108,7 +111,7 @@ def _upwind(i: int, u: Any, shifts: Any, slopes: Any, p: Any, axis: int) -> tupl
     for k in range(PER_SIDE):
         ahead += slopes[p, axis, 0, k] * (u[uint64(i)] - u[uint64(i + shifts[p, axis, 0, k])])
         behind += slopes[p, axis, 1, k] * (u[uint64(i)] - u[uint64(i + shifts[p, axis, 1, k])])
-    return max(max(ahead, behind), 0.0), uint64(ahead < behind)
+    return max(max(ahead, behind), 0.0), behind > ahead
 
 
 @kernel
@@ -121,7 +124,7 @@ def _gradient_term(strength: float, stretch: float) -> tuple[float, float]:
 @kernel
 def _root_is_below(a: float, b: float, c: float, s: float, t: float) -> bool:
     """Most frames lose by this test, which spares them the cubic."""
-    return min(a, min(b, c)) + t > 0 and (a + t) * (b + t) * (c + t) > s * s * s
+    return bool(min(a, min(b, c)) + t > 0) and bool((a + t) * (b + t) * (c + t) > s * s * s)
 
 
 @kernel
@@ -135,7 +138,7 @@ def _largest_root(a: float, b: float, c: float, s: float) -> float:
     a, b, c = a - least, b - least, c - least
     square, linear, cube = a + b + c, a * b + b * c + c * a, s * s * s
     y = min(s, math.sqrt(cube / (square + TINY)))
-    y = cube / (linear + TINY) if y * linear > cube else y
+    y = min(y, cube / (linear + TINY))
     for _ in range(CUBIC_STEPS):
         y -= (((y + square) * y + linear) * y - cube) / ((3 * y + 2 * square) * y + linear + TINY)
     return y - least

@@ -43,7 +43,7 @@ class WideStencil:
     def sweep(self, u: Array, out: Array) -> None:
         """Write into `out` the heights after one Jacobi sweep."""
         if self.backend.fused:
-            self.backend.launch(self._sweep, self.count, u, out, self._scales, *self._kernel_arguments)
+            self.backend.launch(self._sweep, self.count, u, out, self._scales, *self._kernel_arguments, runs=self._pattern)
         elif self.count:
             out[: self.count] = u[: self.count] - self._differences.map(u, self._drop)[0]
 
@@ -135,7 +135,7 @@ def _cubic_root(xp: Any, excess: Array, s: Array) -> Array:
     a, b, c = xp.unstack(excess)
     square, linear, cube = a + b + c, a * b + b * c + c * a, s * s * s
     y = xp.minimum(s, xp.sqrt(cube / (square + wide_kernels.TINY)))
-    y = xp.where(y * linear > cube, cube / (linear + wide_kernels.TINY), y)
+    y = xp.minimum(y, cube / (linear + wide_kernels.TINY))
     for _ in range(wide_kernels.CUBIC_STEPS):
         y = y - (((y + square) * y + linear) * y - cube) / ((3 * y + 2 * square) * y + linear + wide_kernels.TINY)
     return y

@@ -46,8 +46,8 @@ class Level:
         if backend.fused:
             backend.launch(sparse_kernels.relax_from_zero, matrix.count, matrix.diagonal, rhs, _DAMPING, x)
             matrix.halo.exchange(x)
-            restriction = (self.left, groups.firsts, groups.members, self._rhs)
-            backend.launch(sparse_kernels.restrict_residual, groups.count, *matrix.arrays, x, rhs, *restriction)
+            backend.launch(sparse_kernels.weighted_residual, matrix.count, *matrix.arrays, x, rhs, self.left, out)
+            backend.launch(sparse_kernels.restrict, groups.count, groups.firsts, groups.members, out, self._rhs)
             backend.launch(sparse_kernels.prolong, matrix.count, groups.of_row, self._correction(), x)
         else:
             x[: matrix.count] = _DAMPING * rhs / matrix.diagonal

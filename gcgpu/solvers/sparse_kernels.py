@@ -47,15 +47,19 @@ def relax_from_zero(i: int, diagonal: Any, rhs: Any, damping: float, out: Any) -
 
 
 @kernel
-def restrict_residual(
-    i: int, diagonal: Any, starts: Any, columns: Any, weights: Any, x: Any, rhs: Any,
-    left: Any, firsts: Any, members: Any, out: Any,
-) -> None:  # fmt: skip
+def weighted_residual(
+    i: int, diagonal: Any, starts: Any, columns: Any, weights: Any, x: Any, rhs: Any, left: Any, out: Any
+) -> None:
+    row = uint64(i)
+    out[row] = left[row] * (rhs[row] - _row_product(row, diagonal, starts, columns, weights, x))
+
+
+@kernel
+def restrict(i: int, firsts: Any, members: Any, fine: Any, out: Any) -> None:
     total = 0.0
-    for k in range(firsts[i], firsts[i + 1]):
-        row = uint64(members[uint64(k)])
-        total += left[row] * (rhs[row] - _row_product(row, diagonal, starts, columns, weights, x))
-    out[i] = total
+    for k in range(firsts[uint64(i)], firsts[uint64(i + 1)]):
+        total += fine[uint64(members[uint64(k)])]
+    out[uint64(i)] = total
 
 
 @kernel
