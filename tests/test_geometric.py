@@ -10,6 +10,7 @@ from support import error_of
 import gcgpu
 from bench.random_problems import random_case
 from gcgpu import Problem, gallery
+from gcgpu.geometry.region import region_of
 from gcgpu.problem import sample
 
 DISC, SQUARE = gcgpu.Ball((0, 0), 1), gcgpu.Box((-1, -1), (1, 1))
@@ -23,6 +24,7 @@ HARD = {
     "flat middle": Problem(DISC, lambda x, y: 4.0 * (x**2 + y**2 > 0.8), lambda x, y: x * y / 5),
     "steep": Problem(SQUARE, 0.1, lambda x, y: 1e6 * (x**2 + y**2)),
     "steep, half flat": Problem(DISC, lambda x, y: 1.0 * (x > 0), lambda x, y: 1e3 * x * y),
+    "cliff": Problem(DISC, lambda x, y: 1.0 * (x**2 + y**2 < 0.25), lambda x, y: 1e8 * (y > 0)),
     "notch": Problem(DISC, 0.3, lambda x, y: -1.0 * (np.abs(y) < 0.05) * (x > 0)),
     "stadium": Problem(STADIUM, 0.5, lambda x, y: np.cos(4 * x)),
     "nearly straight sides": Problem(SQUIRCLE, lambda x, y: 0.5 * (x > 0), lambda x, y: -(x**2)),
@@ -223,6 +225,14 @@ def test_a_cloud_may_crowd_towards_the_boundary():
     solution = solve(problem, points=np.column_stack([z.real, z.imag]))
     assert_admissible(solution, problem)
     assert error_of(solution, problem).max() < 0.12
+
+
+@pytest.mark.parametrize("seed", [615, 672, 673])
+def test_random_clouds_in_thin_domains(seed):
+    problem = random_case(seed).problem
+    region = region_of(problem.domain)
+    points = region.to_user(np.random.default_rng(seed).uniform(region.lower, region.upper, (8000, 2)))
+    assert_admissible(solve(problem, points=points[problem.domain.contains(points)]), problem)
 
 
 @pytest.mark.parametrize("problem", [gallery.detached_sphere(), HARD["vanishing tails"]], ids=["sphere", "tails"])

@@ -29,7 +29,8 @@ _LEAST_DENT = 1e-13  # a mass m dents the surface by m·h or more, which must st
 _COARSEST = 200  # interior nodes with mass
 _COARSE_TOL = 1e-3
 _COARSE_STEPS = 100
-_HALVINGS = 8
+_HALVINGS = 4
+_FLAT = 10  # nodes are collinear within this many times the region's slack
 
 
 class GeometricRun:
@@ -120,7 +121,7 @@ class _Plane:
     ) -> None:
         self._points = points = np.vstack([interior, rim])
         region, first, least = problem.region, len(interior), _LEAST_DENT / h
-        delaunay = Triangulation.delaunay(points, first, flat=10 * region.slack)
+        delaunay = Triangulation.delaunay(points, first, flat=_FLAT * region.slack)
         masses = _below_limit(cell_masses(delaunay, region, problem.curvature), 2)
         masses[:first] = pool_light_masses(interior, masses[:first], least, h)
         masses[first:][masses[first:] < region.slack / h] = 0  # these nodes are as far as that off a straight side
@@ -191,5 +192,8 @@ def _rim_around(cloud: Floats, region: Region, h: float) -> Floats:
         crowded = np.flatnonzero(tree.query(middles)[0] < np.hypot(*steps.T) / 2)
         if not len(crowded):
             break
-        rim = np.insert(rim, crowded + 1, region.onto_boundary(middles[crowded]), axis=0)
+        added = region.onto_boundary(middles[crowded])
+        bulge = np.abs(((added - middles[crowded]) @ [1, 1j] * np.exp(-1j * np.angle(steps[crowded] @ [1, 1j]))).imag)
+        is_clear = (bulge < region.slack) | (bulge > 100 * _FLAT * region.slack)  # plainly straight, or plainly curved
+        rim = np.insert(rim, crowded[is_clear] + 1, added[is_clear], axis=0)
     return rim

@@ -127,13 +127,16 @@ def fold_edges(backend: Backend, sides: Array, x: Array, y: Array, p: Array, q: 
     p0, q0, p1, q1 = (backend.take(each, face) for face in (right, left) for each in (p, q))
 
     dp, dq = xp.where(on_outline, -ey, p1 - p0), xp.where(on_outline, ex, q1 - q0)
-    cross = p1 * dq - q1 * dp
+    is_gentler = p0 * p0 + q0 * q0 < p1 * p1 + q1 * q1  # either face would do, but a wall's slope has more round-off
+    pg, qg = xp.where(is_gentler, p0, p1), xp.where(is_gentler, q0, q1)
+    cross = pg * dq - qg * dp
     sine = xp.sqrt(dp * dp + dq * dq + cross * cross)
     dihedral = xp.atan2(sine, xp.where(on_outline, -(p1 * dp + q1 * dq), 1 + p0 * p1 + q0 * q1))
     flux = cross * dihedral / (2 * sine + 1e-300)
 
-    c2 = 1 + (p1 * ex + q1 * ey) ** 2
-    c, t0, t1 = xp.sqrt(c2), q0 * ex - p0 * ey, q1 * ex - p1 * ey  # t is a slope across the edge
-    tilt = t1 / (c2 + t1 * t1) - xp.where(on_outline, 0.0, t0 / (c2 + t0 * t0))
-    weight = xp.clip(dihedral / c + tilt, min=0.0) / (2 * c2 * length)
+    # With slope t across the edge, a face leans by θ = atan(t/c). The weight is ∫cos²θ dθ/(c³ length), from θ₀ to θ₁.
+    c2 = 1 + (pg * ex + qg * ey) ** 2
+    c, t0, t1 = xp.sqrt(c2), q0 * ex - p0 * ey, q1 * ex - p1 * ey
+    cos_sum = xp.where(on_outline, t1, (c2 - t0 * t1) / xp.sqrt(c2 + t0 * t0)) / xp.sqrt(c2 + t1 * t1)
+    weight = xp.clip(dihedral + xp.sin(dihedral) * cos_sum, min=0.0) / (2 * c2 * c * length)
     return flux, weight, length * c * dihedral / 2

@@ -26,19 +26,20 @@ def fold_edge(
     length = math.sqrt(ex * ex + ey * ey)
     ex, ey = ex / length, ey / length
     p0, q0, p1, q1 = p[right], q[right], p[left], q[left]
-    c2 = 1 + (p1 * ex + q1 * ey) ** 2
+    pg, qg = (p0, q0) if p0 * p0 + q0 * q0 < p1 * p1 + q1 * q1 else (p1, q1)
+    c2 = 1 + (pg * ex + qg * ey) ** 2
     c, t0, t1 = math.sqrt(c2), q0 * ex - p0 * ey, q1 * ex - p1 * ey
-    tilt = t1 / (c2 + t1 * t1)
     if left == right:
         dp, dq, cosine = -ey, ex, -t1
+        cos_sum = t1 / math.sqrt(c2 + t1 * t1)
     else:
         dp, dq, cosine = p1 - p0, q1 - q0, 1 + p0 * p1 + q0 * q1
-        tilt -= t0 / (c2 + t0 * t0)
-    cross = p1 * dq - q1 * dp
+        cos_sum = (c2 - t0 * t1) / math.sqrt((c2 + t0 * t0) * (c2 + t1 * t1))
+    cross = pg * dq - qg * dp
     sine = math.sqrt(dp * dp + dq * dq + cross * cross)
     dihedral = math.atan2(sine, cosine)
     flux[e] = cross * dihedral / (2 * sine + 1e-300)
-    weight[e] = max(dihedral / c + tilt, 0.0) / (2 * c2 * length)
+    weight[e] = max(dihedral + math.sin(dihedral) * cos_sum, 0.0) / (2 * c2 * c * length)
     bend[e] = length * c * dihedral / 2
 
 

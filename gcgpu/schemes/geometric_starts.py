@@ -10,8 +10,8 @@ from ..geometry.triangulation import Triangulation
 from ..solvers.damped_newton import Start
 from .geometric import GeometricScheme, Surface
 
-_CREASED_SHARE = 0.3
-_BEND = 0.5
+_CREASED_SHARE = 0.3  # of the linear interpolant, which keeps the coarse grid's vertices sharp
+_BEND = 0.5  # this many times h of the bowl makes every new node a vertex
 _FAR = 10  # in units of h: one grid's solution should be far nearer than this to the next one's
 _MISFIT = 0.1  # the share of the mass that given heights may have in the wrong place
 _TOUCHING = 1e-9

@@ -20,16 +20,16 @@ if TYPE_CHECKING:
     from ..schemes.geometric import GeometricScheme, Surface
 
 _GROWTH, _MOST_GROWTH = 5.0, 1e6  # of a node's curvature in one step: at first, and after a run of full steps
-_DENT = 1e-3
-_FARTHEST = 0.4
+_DENT = 1e-3  # in units of about h²
+_FARTHEST = 0.4  # that a node falls by itself, as a share of the radius plus its height
 _REDUCTION = 1e-3  # asked of each linear solve
 _KEPT = 0.1  # the share of its curvature, or of its target, that a node keeps in a sound step
-_BLEND = 0.25
+_BLEND = 0.25  # the old surface's share in a step that is not sound
 _FLOOR = 1e-8  # the share of its mass below which a long step may not take a node's curvature
 _LONG, _SHORTEST = 0.02, 1e-9
 _CURVATURE_NOISE, _HEIGHT_NOISE, _ENERGY_NOISE = 1e-15, 1e-14, 1e-10
 _NEAR = 1e-6  # a distance at which a lack of progress is put down to round-off
-_PATIENCE = 15
+_STAGNANT, _PATIENCE = 5, 15  # steps
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,15 @@ class DampedNewton:
     def begin(self, start: Start) -> Surface:
         self._surface, self._held = start.surface, start.held
         self._length, self._growth = 1.0, _GROWTH
-        self._nearest, self._idle = math.inf, 0
+        self._nearest, self._since_best, self._idle = math.inf, 0, 0
+        self._last_target: Array | None = None
         return start.surface
 
     def advance(self, limit: int) -> Progress:
         xp, masses, target = self._xp, self._scheme.masses, self._target()
+        if self._since_best > _STAGNANT:  # a target that keeps falling back lets the steps go round in a circle
+            target = xp.maximum(target, self._last_target)
+        self._last_target = target
         step, is_solved = self._newton_step(self.surface.measure.curvature - target)
         # Near a degenerate solution the steps only halve, and one towards a lowered target covers less of the way.
         shortfall = max(1.0, float(xp.max(masses / xp.where(self._massless, 1.0, target))))
@@ -70,6 +74,7 @@ class DampedNewton:
         has_moved = self._move(step, target)
 
         is_idle = not is_solved or self._length < _LONG or self._nearest / 2 < distance < _NEAR
+        self._since_best = 0 if distance < 0.9 * self._nearest else self._since_best + 1
         self._nearest, self._idle = min(self._nearest, distance), self._idle + 1 if is_idle else 0
         if not distance <= self._tol and (not has_moved or self._idle > _PATIENCE):
             if self._nearest < _NEAR:
