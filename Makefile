@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/has-plot
+	$(BIN)/gcgpu solve detached-sphere --h 2^-7 --plot detached-sphere.png
+
+# The two workers have a thread each, because threads that spin while they wait would take each other's cores.
+test: .venv/has-test
+	NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/has-bench
+	$(BIN)/python -m bench.sweep
+	$(BIN)/python -m bench.scaling
+	$(BIN)/python -m bench.scaling --scheme geometric
+	$(BIN)/python -m bench.peer
+	$(BIN)/python -m bench.robustness
+	$(BIN)/python -m bench.robustness --scheme geometric
+	$(BIN)/python -m bench.samples
+	$(BIN)/python -m bench.ranks
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

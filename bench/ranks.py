@@ -1,0 +1,89 @@
+"""detached_sphere on 1, 2 and 4 MPI ranks of one thread each: time, memory, Krylov iterations and halo traffic.
+
+python -m bench.ranks [--k 9]
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import shutil
+import statistics
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import psutil
+
+import gcgpu
+
+from .timing import header, in_fresh_process, in_turn, peak_bytes, ratio, row
+
+SWEEPS = 1024
+
+
+def measure(k: int, solver: str) -> dict[str, float] | None:
+    from mpi4py import MPI
+
+    from gcgpu.backends.mpi import MpiHalo
+    from gcgpu.solvers import newton
+
+    comm, problem, stamps = MPI.COMM_WORLD, gcgpu.gallery.detached_sphere(), []
+    counts = {"krylov": 0, "sent": 0}
+    solve_linear, exchange = newton.solve_linear, MpiHalo.exchange
+
+    def counted_solve(*arguments):
+        result = solve_linear(*arguments)
+        counts["krylov"] += result.iterations
+        return result
+
+    def counted_exchange(halo, vector):
+        counts["sent"] += 8 * halo.count
+        exchange(halo, vector)
+
+    gcgpu.solve(problem, 2**-5, solver=solver, comm=comm)
+    idle = psutil.Process().memory_info().rss
+    comm.Barrier()
+    with (
+        mock.patch.object(newton, "solve_linear", counted_solve),
+        mock.patch.object(MpiHalo, "exchange", counted_exchange),
+        contextlib.suppress(*[gcgpu.ConvergenceError] * (solver == "jacobi")),
+    ):
+        start, limit = time.perf_counter(), SWEEPS if solver == "jacobi" else None
+        gcgpu.solve(
+            problem, 2.0**-k, solver=solver, comm=comm, max_iterations=limit, callback=lambda _: stamps.append(time.perf_counter())
+        )
+    taken = time.perf_counter() - start if solver == "newton" else (stamps[-1] - stamps[0]) / (SWEEPS * (1 - 1 / len(stamps)))
+    figures = {"seconds": taken, "bytes": peak_bytes() - idle, **counts}
+    largest = {name: comm.allreduce(value, MPI.MAX) for name, value in figures.items()}
+    return largest if comm.rank == 0 else None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--k", type=int, default=9, help="h is 2^-k")
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+    def on(ranks: int, solver: str):
+        launcher = [mpiexec, "-n", str(ranks)]
+        return lambda: in_fresh_process(measure, arguments.k, solver, launcher=launcher, NUMBA_NUM_THREADS="1")
+
+    header("solver", "ranks", "time", "times faster", "MB above idle", "of one rank's", "Krylov iterations", "halo MB in")
+    for solver in ("jacobi", "newton"):
+        results = [*in_turn([on(1, solver), on(2, solver)], arguments.rounds), [on(4, solver)()]]
+        times = [[run["seconds"] for run in runs] for runs in results]
+        for ranks, (run, *_), taken in zip((1, 2, 4), results, times, strict=True):
+            median, each = statistics.median(taken), SWEEPS if solver == "jacobi" else 1
+            speed = [f"{median:.2f} s" if solver == "newton" else f"{median * 1e3:.2f} ms a sweep"]
+            speed += [f"{ratio(times[0][: len(taken)], taken):.2f}"]
+            memory = f"{run['bytes'] / 1e6:.0f}", f"{run['bytes'] / results[0][0]['bytes']:.0%}"
+            shown = speed if ranks <= (os.cpu_count() or 1) else ("too few cores", "")
+            row(solver, ranks, *shown, *memory, run["krylov"] or "", f"{run['sent'] / each / 1e6:.3g}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What gcgpu is timed against. They are kept as fast as they can simply be."""
