@@ -53,9 +53,18 @@ def measure(k: int, solver: str) -> dict[str, float] | None:
     ):
         start, limit = time.perf_counter(), SWEEPS if solver == "jacobi" else None
         gcgpu.solve(
-            problem, 2.0**-k, solver=solver, comm=comm, max_iterations=limit, callback=lambda _: stamps.append(time.perf_counter())
+            problem,
+            2.0**-k,
+            solver=solver,
+            comm=comm,
+            max_iterations=limit,
+            callback=lambda _: stamps.append(time.perf_counter()),
         )
-    taken = time.perf_counter() - start if solver == "newton" else (stamps[-1] - stamps[0]) / (SWEEPS * (1 - 1 / len(stamps)))
+    taken = (
+        time.perf_counter() - start
+        if solver == "newton"
+        else (stamps[-1] - stamps[0]) / (SWEEPS * (1 - 1 / len(stamps)))
+    )
     figures = {"seconds": taken, "bytes": peak_bytes() - idle, **counts}
     largest = {name: comm.allreduce(value, MPI.MAX) for name, value in figures.items()}
     return largest if comm.rank == 0 else None
@@ -72,7 +81,9 @@ def main() -> None:
         launcher = [mpiexec, "-n", str(ranks)]
         return lambda: in_fresh_process(measure, arguments.k, solver, launcher=launcher, NUMBA_NUM_THREADS="1")
 
-    header("solver", "ranks", "time", "times faster", "MB above idle", "of one rank's", "Krylov iterations", "halo MB in")
+    header(
+        "solver", "ranks", "time", "times faster", "MB above idle", "of one rank's", "Krylov iterations", "halo MB in"
+    )
     for solver in ("jacobi", "newton"):
         results = [*in_turn([on(1, solver), on(2, solver)], arguments.rounds), [on(4, solver)()]]
         times = [[run["seconds"] for run in runs] for runs in results]

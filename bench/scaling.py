@@ -16,7 +16,9 @@ from .timing import header, in_fresh_process, in_turn, peak_bytes, ratio, row, s
 
 def measure(k: int, scheme: str, backend: str, set_up_only: bool) -> dict[str, float]:
     problem, solutions = gcgpu.gallery.detached_sphere(), []
-    options = {"scheme": scheme, "backend": backend} | ({"solver": "jacobi", "max_iterations": 1} if set_up_only else {})
+    options = {"scheme": scheme, "backend": backend} | (
+        {"solver": "jacobi", "max_iterations": 1} if set_up_only else {}
+    )
 
     def solve(h: float) -> None:
         try:
@@ -29,7 +31,11 @@ def measure(k: int, scheme: str, backend: str, set_up_only: bool) -> dict[str, f
     solve(2**-5)
     figures = {"seconds": seconds(lambda: solve(2.0**-k)), "bytes": peak_bytes()}
     solution = solutions[-1]
-    return figures | {"nodes": int((~solution.on_boundary).sum()), "steps": solution.iterations} | errors_of(solution, problem)
+    return (
+        figures
+        | {"nodes": int((~solution.on_boundary).sum()), "steps": solution.iterations}
+        | errors_of(solution, problem)
+    )
 
 
 def table(grids: list[int], scheme: str, backend: str, rounds: int, set_up_only: bool) -> None:

@@ -81,7 +81,9 @@ def main() -> None:
         per_byte, per_root = limits(tuned)
         header("h", "code", "ns for a node", "times faster", "memory limit, ns", "arithmetic limit, ns")
         for k in (7, 8):
-            plain, *ours = in_turn([baseline_sweeps(2.0**-k), *(our_sweeps(b, 2.0**-k) for b in backends)], arguments.rounds)
+            plain, *ours = in_turn(
+                [baseline_sweeps(2.0**-k), *(our_sweeps(b, 2.0**-k) for b in backends)], arguments.rounds
+            )
             row(f"2^-{k}", "plain NumPy", f"{statistics.median(plain) * 1e9:.0f}", 1, "", "")
             # At the least a node's u, κ and pattern are read and its u written, and each pair takes a root and a division.
             floors = f"{28 * per_byte * 1e9:.2f}", f"{math.ceil(2 ** (k / 4)) * per_root * 1e9:.2f}"

@@ -33,7 +33,9 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any, launcher: Sequence[str] = (), **variables: str) -> Any:
+def in_fresh_process(
+    function: Callable[..., Any], *arguments: Any, launcher: Sequence[str] = (), **variables: str
+) -> Any:
     """The result of a module's function, run where no earlier work has raised the peak of memory."""
     module = sys.modules[function.__module__].__spec__.name
     code = f"import json, {module} as m; r = m.{function.__name__}(*{arguments!r}); r is None or print(json.dumps(r))"

@@ -123,7 +123,9 @@ def _load(context: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def _store(context: Any, array: Any, index: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], builder.bitcast(_address(context, builder, array, *args[:2]), _VECTOR.as_pointer()), align=8)
+        builder.store(
+            args[2], builder.bitcast(_address(context, builder, array, *args[:2]), _VECTOR.as_pointer()), align=8
+        )
 
     return types.none(array, index, values), generate
 

@@ -16,6 +16,13 @@ from .files import PathLike, check_writable, remove_drafts
 CHECKPOINT = Format("gcgpu checkpoint", 1)
 
 
+def check_path(path: PathLike, team: Team) -> None:
+    """Raise on every rank if rank 0 could not write a checkpoint there."""
+    with team.together():
+        if team.rank == 0:
+            check_writable(path)
+
+
 class Checkpoint:
     """The checkpoint of one discrete problem. Every call is collective, and only rank 0 touches the disk.
 
@@ -27,9 +34,7 @@ class Checkpoint:
         self.path = os.fspath(path)
         self._fingerprint = fingerprint
         self._team = team
-        with team.together():
-            if team.rank == 0:
-                check_writable(path)
+        check_path(path, team)
 
     def save(self, state: np.ndarray, iteration: int, history: Sequence[Progress]) -> None:
         """Replace the file. `state` is this rank's piece of the unknowns."""

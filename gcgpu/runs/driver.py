@@ -16,7 +16,7 @@ from ..compatibility import check_total_curvature
 from ..errors import ConvergenceError
 from ..geometry.cloud import read_cloud
 from ..geometry.region import region_of
-from ..io.checkpoint import Checkpoint
+from ..io.checkpoint import Checkpoint, check_path
 from ..problem import Problem, ScaledProblem, sample
 from ..solution import Solution
 from ..solvers.loop import Solver, iterate
@@ -53,15 +53,16 @@ def run_solve(original: Problem, options: Options, backend: Backend, team: Team,
     monitor = Monitor(team, options.tol, options.callback)
     with contextlib.ExitStack() as stack:
         if options.checkpoint is not None:
-            identity: dict[str, str] = {}
-            checkpoint = Checkpoint(options.checkpoint, identity, team)
-            stack.enter_context(monitor.saving(checkpoint, options.checkpoint_every or 0, lambda: run.state()))
+            check_path(options.checkpoint, team)
+            stack.enter_context(monitor.catching_signals())
         run = _set_up(
             Settings(problem, backend, team, h, cloud, options.directions, options.solver, options.tol), options
         )
         if options.checkpoint is not None:
             method = {name: str(getattr(options, name)) for name in ("scheme", "solver", "directions")}
-            identity |= fingerprint(problem, run.points, run.interior_count, team) | method
+            identity = fingerprint(problem, run.points, run.interior_count, team) | method
+            checkpoint = Checkpoint(options.checkpoint, identity, team)
+            monitor.save_to(checkpoint, options.checkpoint_every or 0, run.state)
             if saved := checkpoint.load(len(run.state())):
                 run.restore(*saved[:2])
                 monitor.history += saved[2]
@@ -122,9 +123,7 @@ def _choose_nodes(
 
     def bytes_at(spacing: float) -> float:
         if options.scheme == "geometric":
-            from .geometric import BYTES_PER_NODE
-
-            return BYTES_PER_NODE * (count or memory.count_nodes(region, spacing))
+            return memory.geometric_bytes(count or memory.count_nodes(region, spacing), backend.fused)
         return memory.wide_stencil_bytes(region, spacing, options.directions, options.solver, backend.fused, count)
 
     memory.check_memory(bytes_at, region, h, backend, team, divisible=options.scheme != "geometric")

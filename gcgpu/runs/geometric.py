@@ -19,8 +19,6 @@ from ..schemes.geometric_starts import cold_start, completed, given_start, refin
 from ..solvers.damped_newton import DampedNewton, Start
 from ..solvers.loop import Solver, iterate
 
-BYTES_PER_NODE = 1300
-UNFUSED_BYTES_PER_NODE = 2400
 
 Heights = Callable[[Floats], Floats]
 

@@ -31,6 +31,10 @@ def wide_stencil_bytes(region: Region, h: float, frames: int | None, solver: str
     return total if fused else _ARRAY_CODE_FACTOR * total + nodes * directions.frames.size * 24
 
 
+def geometric_bytes(nodes: float, fused: bool) -> float:
+    return nodes * (1300 if fused else 2400)
+
+
 def count_nodes(region: Region, h: float) -> float:
     return region.volume / max(h, 1e-90) ** region.dimension
 

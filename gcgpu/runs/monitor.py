@@ -53,11 +53,13 @@ class Monitor:
             self._save()
             self._saved_at = time.monotonic()
 
-    @contextlib.contextmanager
-    def saving(self, checkpoint: Checkpoint, every: float, state: Callable[[], Floats]) -> Iterator[None]:
-        """Save every so many seconds. A signal takes effect after the step in hand, when all ranks can save."""
+    def save_to(self, checkpoint: Checkpoint, every: float, state: Callable[[], Floats]) -> None:
         self._save = lambda: checkpoint.save(state(), self.history[-1].iteration, self.history)
         self._every, self._saved_at = every, time.monotonic()
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """SIGINT and SIGTERM take effect after the step in hand, when all ranks can save."""
 
         def note(number: int, frame: Any) -> None:
             if number == self._signal == signal.SIGINT and self._team.size == 1:

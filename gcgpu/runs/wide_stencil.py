@@ -26,7 +26,7 @@ Start = Callable[[Floats], Floats]
 """From local points to local heights, with NaN where it has none. All ranks call it together."""
 
 _FEWEST_COARSE_NODES = 1000
-_COARSE_TOL = 1e-2
+_COARSE_TOL = 0.5
 
 
 @dataclass(frozen=True)

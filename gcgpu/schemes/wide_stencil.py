@@ -43,7 +43,9 @@ class WideStencil:
     def sweep(self, u: Array, out: Array) -> None:
         """Write into `out` the heights after one Jacobi sweep."""
         if self.backend.fused:
-            self.backend.launch(self._sweep, self.count, u, out, self._scales, *self._kernel_arguments, runs=self._pattern)
+            self.backend.launch(
+                self._sweep, self.count, u, out, self._scales, *self._kernel_arguments, runs=self._pattern
+            )
         elif self.count:
             out[: self.count] = u[: self.count] - self._differences.map(u, self._drop)[0]
 

@@ -13,7 +13,7 @@ from ..backends.namespaces import Backend
 from . import sparse_kernels
 from .sparse import Matrix, Table, running_total
 
-_STRONG = 0.4  # of a row's largest weight
+_STRONG = 0.25  # of a row's largest weight
 _CHOICES = 4
 
 

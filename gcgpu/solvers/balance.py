@@ -7,7 +7,6 @@ arms of very different lengths.
 
 from __future__ import annotations
 
-import os
 import numpy as np
 
 from ..arrays import Array, Floats, Integers
@@ -15,7 +14,7 @@ from ..backends.kernels import host_function
 from ..backends.team import Halo, Team
 from .sparse import Matrix
 
-_STEPS = int(os.environ.get("LS", 12))
+_STEPS = 12
 _DAMPING = 0.85
 _SOURCE = 1e-3  # keeps the weight of a row that no other refers to away from zero
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..arrays import Array
 from .multigrid import Coarsest, Level, multigrid
 from .sparse import Matrix
 
-_RESTART = int(os.environ.get("RS", 12))
+_RESTART = 20  # shorter cycles stall on fine grids, where the first steps only roughen the residual
 
 
 @dataclass(frozen=True)
@@ -49,9 +48,9 @@ def solve_linear(
             break
         solution, size = step, after
         if after > 0.5 * before:  # restarts are throwing too much away
-            if length >= 4 * _RESTART and after > 0.9 * before:
+            if length >= 2 * _RESTART and after > 0.9 * before:
                 break
-            length = min(2 * length, 4 * _RESTART)
+            length = 2 * _RESTART
     return LinearResult(solution[:count], iterations, size / initial, size <= reduction * initial)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from ..arrays import Array
@@ -12,26 +10,30 @@ from .aggregation import coarsen
 from .balance import balance
 from .sparse import Matrix
 
-_DAMPING = float(os.environ.get("OM", 0.8))
-_COARSEST = 300
-CYC = os.environ.get("CYC", "K")
-T = float(os.environ.get("T", 1.0))
+_DAMPING = 0.8
+# A correction that is constant on each aggregate leaves a rough residual, and on the finest level GMRES sees it.
+_FINEST_DAMPINGS = (0.8, 0.55, 0.8)
+_COARSE_DAMPINGS = (0.8,)
+_OVERSHOOT = 1.5  # such a correction also falls short, by about this factor
+_COARSEST = 400
 
 
-def multigrid(matrix: Matrix, row_weights: Array | None = None) -> Level | Coarsest:
+def multigrid(matrix: Matrix, row_weights: Array | None = None, finest: bool = True) -> Level | Coarsest:
     """The preconditioner of a symmetric matrix; or of any M-matrix, given a guess at the weights that balance it."""
     team = matrix.halo.team
-    return Level(matrix, row_weights) if team.sum(matrix.count) > max(_COARSEST, 2 * team.size) else Coarsest(matrix)
+    if team.sum(matrix.count) <= max(_COARSEST, 2 * team.size):
+        return Coarsest(matrix)
+    return Level(matrix, row_weights, _FINEST_DAMPINGS if finest else _COARSE_DAMPINGS)
 
 
 class Level:
-    """One damped Jacobi step before and after a correction from the coarser level."""
+    """A damped Jacobi step, a correction from the coarser level, and a Jacobi step for each of `dampings`."""
 
-    def __init__(self, matrix: Matrix, row_weights: Array | None) -> None:
-        self.matrix, backend = matrix, matrix.backend
+    def __init__(self, matrix: Matrix, row_weights: Array | None, dampings: tuple[float, ...]) -> None:
+        self.matrix, self._dampings, backend = matrix, dampings, matrix.backend
         self.left = backend.ones(matrix.count) if row_weights is None else balance(matrix, row_weights)
         self._aggregates, coarse = coarsen(matrix, self.left)
-        self._coarser = multigrid(coarse, None if row_weights is None else backend.ones(coarse.count))
+        self._coarser = multigrid(coarse, None if row_weights is None else backend.ones(coarse.count), finest=False)
         self._smoothed, self._first, self._second = matrix.vector(), coarse.vector(), coarse.vector()
         self._rhs, self._image, self._other_image = (backend.empty(coarse.count) for _ in range(3))
 
@@ -54,7 +56,9 @@ class Level:
             matrix.multiply(x, out)
             self._rhs = groups.table.sums(self.left * (rhs - out[: matrix.count]))
             x[: matrix.count] += backend.take(self._correction(), groups.of_row)
-        matrix.relax(x, rhs, _DAMPING, out)
+        for damping in self._dampings:  # an odd number, so that the last lands in `out`
+            matrix.relax(x, rhs, damping, out)
+            x, out = out, x
 
     def _correction(self) -> Array:
         """The best mix of two visits to the coarser level: the K-cycle of Notay and Vassilevski (2008)."""
@@ -64,10 +68,8 @@ class Level:
             return self._first
         matrix, backend = coarser.matrix, coarser.matrix.backend
         matrix.multiply(self._first, image)
-        coarser.apply(rhs - T * image, self._second)
+        coarser.apply(rhs - _OVERSHOOT * image, self._second)
         first, second = self._first[: matrix.count], self._second[: matrix.count]
-        if CYC == "W":
-            return T * (first + second)
         matrix.multiply(self._second, other_image)
         tests = (first * coarser.left, second * coarser.left)
         products = backend.xp.stack([test @ vector for test in tests for vector in (image, other_image, rhs)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 from ..arrays import Array
 from .jacobi import ROUND_OFF, Heights
@@ -12,8 +11,8 @@ from .loop import Progress, Stalled
 from .multigrid import multigrid
 from .sparse import Matrix
 
-_FORCING = float(os.environ.get("ETA", 0.1))
-_SWEEPS = int(os.environ.get("SW", 10))
+_FORCING = 0.1
+_SWEEPS = 20
 _MOST_SWEEPS = 2000
 _LINEAR_LIMIT = 40
 _PATIENCE = 4
@@ -75,6 +74,8 @@ class Newton:
         heights, preconditioner = self._heights, multigrid(jacobian, self._row_weights)
         self._row_weights = preconditioner.row_weights()
         forcing = _FORCING / 10 if self._setbacks >= _PATIENCE else _FORCING
+        if not self._setbacks:  # the last step need only reach tol
+            forcing = max(forcing, min(0.4, 0.5 * self._tol * self._radius / (self._gain * size)))
         result = solve_linear(jacobian, residual, forcing, _LINEAR_LIMIT * (1 + min(self._setbacks, 4)), preconditioner)
         self.linear_iterations += result.iterations
         heights.assign(heights.unknowns - result.solution)
