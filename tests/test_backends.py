@@ -83,3 +83,20 @@ def test_ranks_on_a_node_take_its_gpus_in_turn(gpus):
 def test_a_module_names_its_backend():
     assert select_backend(np) == select_backend("numpy")
     assert select_backend(np).fused
+
+
+def test_threads_and_forked_workers_give_the_same_answer():
+    program = """
+import multiprocessing, gcgpu
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+def heights(h):
+    return gcgpu.solve(gcgpu.gallery.sphere(), h).values.tobytes()
+
+answers = {heights(2**-6)}
+for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("fork"))):
+    with pool:
+        answers.update(pool.map(heights, [2**-6] * 2))
+print(len(answers))
+"""
+    assert run_python("-c", program, NUMBA_NUM_THREADS="2").split() == ["1"]

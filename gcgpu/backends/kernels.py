@@ -11,11 +11,11 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
-from . import lanes
+from . import lanes, threads
 
 _CHUNK = 512
 _THREADS_PER_BLOCK = 128
-_SERIAL_BELOW = 1024  # waking the threads costs as much as about this many items
+_SERIAL_BELOW = 768  # waking the threads costs as much as about this many items
 
 
 class Kernel:
@@ -37,11 +37,15 @@ class Kernel:
 
     def run_on_cpu(self, count: int, *args: Any, runs: Any = None) -> None:
         """`runs` numbers the items in rising order. Those with one number are done together, as in lanes.py."""
-        threaded = count >= _SERIAL_BELOW and numba.get_num_threads() > 1
-        if runs is None:
-            self._cpu_loop(count, threaded, args)
-        else:
-            self._lane_loop(-(-count // _CHUNK), threaded, (runs, *args))
+        threaded = count >= _SERIAL_BELOW and threads.turn.acquire(blocking=False)
+        try:
+            if runs is None:
+                self._cpu_loop(count, threaded, args)
+            else:
+                self._lane_loop(-(-count // _CHUNK), threaded, (runs, *args))
+        finally:
+            if threaded:
+                threads.turn.release()
 
     def run_on_cuda(self, count: int, *args: Any) -> None:
         if count:

@@ -18,6 +18,7 @@ class QuadrantSearch:
     """The points are sorted into strips along y, so that those near a node form a few contiguous runs."""
 
     def __init__(self, points: Floats, strip_width: float) -> None:
+        self.points = points
         self._left, self._width = float(points[:, 0].min()), strip_width
         strip = ((points[:, 0] - self._left) / strip_width).astype(int)
         self._order = np.lexsort((points[:, 1], strip))
@@ -27,15 +28,20 @@ class QuadrantSearch:
     def __call__(self, nodes: Floats, radii: Floats, vectors: Floats) -> Integers:
         """(nodes, directions, 2, 2): the best point ahead and behind, to the left and right; or −1 if there is none.
 
-        The best has the smallest angle to the line, and on a tie is the nearest. One on the line is both left and right.
+        The best has the least angle to the line, and on a tie is the nearest. One on the line is both left and right.
         """
-        found = np.full((len(nodes), len(vectors), 2, 2), -1)
-        for start in range(0, len(nodes), 2**14):  # in batches, which bounds the scratch space
-            part = slice(start, start + 2**14)
-            best = np.full((*found[part].shape, 2), np.inf)
-            layout = (self._points, self._starts, self._left, self._width)
-            _search.run_on_cpu(len(best), nodes[part], radii[part], vectors, *layout, found[part], best)
+        found = self._within(math.sin(min(math.pi / 2, math.pi / len(vectors))), nodes, radii, vectors)
+        if len(again := np.flatnonzero((found < 0).any(axis=(1, 2, 3)))):  # rare, so the narrow search pays
+            found[again] = self._within(2.0, nodes[again], radii[again], vectors)
         return np.where(found < 0, -1, self._order[found])
+
+    def _within(self, widest: float, nodes: Floats, radii: Floats, vectors: Floats) -> Integers:
+        found = np.full((len(nodes), len(vectors), 2, 2), -1)
+        layout = (self._points, self._starts, self._left, self._width)
+        _search.run_on_cpu(
+            len(nodes), nodes, radii, vectors, widest, *layout, found, np.full((*found.shape, 2), np.inf)
+        )
+        return found
 
 
 @kernel
@@ -44,6 +50,7 @@ def _search(
     nodes: Any,
     radii: Any,
     vectors: Any,
+    widest: float,
     points: Any,
     starts: Any,
     left: float,
@@ -69,7 +76,7 @@ def _search(
             dx, dy = dx / distance, dy / distance
             for d in range(len(vectors)):
                 along, across = dx * vectors[d, 0] + dy * vectors[d, 1], dy * vectors[d, 0] - dx * vectors[d, 1]
-                if abs(along) < ON_LINE:
+                if abs(across) > widest or abs(along) < ON_LINE:
                     continue
                 side, tilt = int(along < 0), abs(across)
                 for half in range(int(across < -ON_LINE), 1 + int(across <= ON_LINE)):

@@ -33,16 +33,21 @@ class Arms:
 
 
 def search_arms(
-    region: Region | None, nodes: Floats, points: Floats, vectors: Floats, radii: Floats, tilt: float, first_cut: int
+    region: Region | None,
+    search: QuadrantSearch,
+    nodes: Floats,
+    vectors: Floats,
+    radii: Floats,
+    tilt: float,
+    first_cut: int,
 ) -> Arms:
-    """Arms to `points`, whose angle to the line has a sine of at most `tilt`. The search widens until they are found."""
+    """Arms to the search's points, whose angle to the line has a sine of at most `tilt`. The search widens until they are found."""
     shape = (len(nodes), len(vectors), 2)
     neighbours, along, across = np.empty((*shape, 2), dtype=int), np.empty((*shape, 2)), np.empty((*shape, 2))
     is_cut, pending, radii = np.zeros(shape, dtype=bool), np.arange(len(nodes)), radii.copy()
-    search = QuadrantSearch(points, float(np.median(radii)) / 4) if len(nodes) else None
-    while search and len(pending):
+    while len(pending):
         found = neighbours[pending] = search(nodes[pending], radii[pending], vectors)
-        dx, dy = (points[found, axis] - nodes[pending, axis, None, None, None] for axis in (0, 1))
+        dx, dy = (search.points[found, axis] - nodes[pending, axis, None, None, None] for axis in (0, 1))
         cos, sin = vectors.T[:, :, None, None]
         along[pending], across[pending] = np.abs(dx * cos + dy * sin), np.abs(dy * cos - dx * sin)
         missing = (found < 0) | (across[pending] > tilt * np.sqrt(dx * dx + dy * dy))

@@ -12,10 +12,12 @@ import numpy as np
 from ..arrays import Flags, Floats, Integers
 from ..geometry.cloud import spacings
 from ..geometry.lattice import Lattice, spans
+from ..geometry.quadrants import QuadrantSearch
 from ..geometry.region import Region
 from .arms import Arms, search_arms, step_arms
 from .directions import Directions
 
+_BATCH = 2**16  # neighbours at a time, so that the temporaries stay far smaller than the tables
 MARGIN = 0.25
 """Lattice nodes keep this many h from the boundary. Closer ones could have an empty quadrant."""
 
@@ -83,26 +85,32 @@ def lattice_stencil(region: Region, lattice: Lattice, start: int, stop: int, dir
         near = outside(*runs(2 * reach + h), low, high)
         rows = lattice.positions(lattice.cells(np.array([start, stop - 1]).clip(0, lattice.size - 1)))[:, 0]
         rim = region.outline.nodes(boundary_spacing(region, h), (rows[0] - 1.01 * reach, rows[1] + 1.01 * reach))
-        points = np.vstack([lattice.positions(lattice.cells(near)), rim])
-        nodes = lattice.positions(lattice.cells(layer))
-        arms = search_arms(region, nodes, points, directions.vectors, np.full(len(nodes), reach), 2.0, len(points))
-        places = np.append(place(near), high - low + np.arange(len(rim) + len(arms.cuts)))
-        arms, boundary = replace(arms, neighbours=places[arms.neighbours]), np.vstack([rim, arms.cuts])
-    else:
-        arms = step_arms(region, lattice, lattice.cells(layer), directions.vectors, place, high - low)
-        boundary = arms.cuts
+        search = QuadrantSearch(np.vstack([lattice.positions(lattice.cells(near)), rim]), reach / 4)
+        places = np.append(place(near), high - low + np.arange(len(rim)))
+
+    def arms_of(cells: Integers, first_cut: int) -> Arms:
+        if region.dimension != 2:
+            return step_arms(region, lattice, cells, directions.vectors, place, first_cut)
+        radii = np.full(len(cells), reach)
+        arms = search_arms(region, search, lattice.positions(cells), directions.vectors, radii, 2.0, len(places))
+        return replace(arms, neighbours=np.append(places, first_cut + np.arange(len(arms.cuts)))[arms.neighbours])
 
     shifts = np.empty((len(heads), *offsets.shape[:-1]), dtype=np.int32)
-    shifts[regular] = place(lattice.numbers(lattice.cells(heads[regular])[:, None, None, None] + offsets))
-    shifts[~regular] = arms.neighbours
+    tables = [np.repeat(table, len(heads), axis=0) for table in _weigh(template)]
+    boundary = [rim if region.dimension == 2 else np.empty((0, region.dimension))]
+    size = max(1, _BATCH // offsets[..., 0].size)
+    for batch in np.split(np.arange(len(heads)), range(size, len(heads), size)):
+        usual, special = batch[regular[batch]], batch[~regular[batch]]
+        shifts[usual] = place(lattice.numbers(lattice.cells(heads[usual])[:, None, None, None] + offsets))
+        arms = arms_of(lattice.cells(heads[special]), high - low + sum(map(len, boundary)))
+        shifts[special] = arms.neighbours
+        for table, rows in zip(tables, _weigh(arms), strict=True):
+            table[special] = rows
+        boundary.append(arms.cuts)
     shifts -= (heads - start).astype(np.int32)[:, None, None, None]
-    tables = []
-    for usual, special in zip(_weigh(template), _weigh(arms), strict=True):
-        tables.append(np.empty((len(heads), *usual.shape[1:])))
-        tables[-1][regular], tables[-1][~regular] = usual, special
     weights, totals, slopes = tables
     pattern = np.repeat(np.arange(len(heads), dtype=np.int32), np.diff(heads, append=stop))
-    return Stencil(pattern, regular, shifts, weights, totals, slopes, directions.frames, ghosts, boundary)
+    return Stencil(pattern, regular, shifts, weights, totals, slopes, directions.frames, ghosts, np.vstack(boundary))
 
 
 def cloud_stencil(region: Region, cloud: Floats, rim: Floats, start: int, stop: int, directions: Directions) -> Stencil:
@@ -110,7 +118,8 @@ def cloud_stencil(region: Region, cloud: Floats, rim: Floats, start: int, stop: 
     count, points = stop - start, np.vstack([cloud, rim])
     radii = directions.reach * spacings(cloud)[start:stop]
     tilt = float(np.sin(directions.angle))
-    arms = search_arms(region, cloud[start:stop], points, directions.vectors, radii, tilt, len(points))
+    search = QuadrantSearch(points, directions.reach * float(np.sqrt(region.volume / len(cloud))) / 4)
+    arms = search_arms(region, search, cloud[start:stop], directions.vectors, radii, tilt, len(points))
     points = np.vstack([points, arms.cuts])
     used = np.zeros(len(points), dtype=bool)
     used[arms.neighbours] = True
@@ -140,7 +149,9 @@ def _template(directions: Directions, h: float) -> tuple[Integers, Arms]:
     if vectors.shape[1] == 2:
         side = int(directions.reach) + 1
         patch = np.indices((2 * side + 1,) * 2).reshape(2, -1).T - side
-        arms = search_arms(None, np.zeros((1, 2)), h * patch, vectors, np.array([h * directions.reach]), 2.0, 0)
+        arms = search_arms(
+            None, QuadrantSearch(h * patch, h), np.zeros((1, 2)), vectors, np.array([h * directions.reach]), 2.0, 0
+        )
         return patch[arms.neighbours[0]], arms
     offsets = np.stack([vectors, -vectors], axis=1)[:, :, None].astype(int)
     along = h * np.linalg.norm(offsets, axis=-1)[None]
