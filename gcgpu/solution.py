@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .backends.team import Team
 from .geometry.domains import Domain, describe, restore
-from .geometry.interpolation import LinearInterpolant, NearestInterpolant
+from .geometry.meshing.interpolation import LinearInterpolant, NearestInterpolant
 from .io import export, plots
 from .io.files import PathLike
 from .io.saved import read_solution, write_solution
@@ -147,7 +147,7 @@ class Solution:
     @cached_property
     def _linear(self) -> Callable[[np.ndarray], np.ndarray]:
         if self._triangles is not None:
-            from .geometry.polyhedron import Polyhedron
+            from .geometry.hull.polyhedron import Polyhedron
 
             return Polyhedron(self.points, self.values, self._triangles)
         return LinearInterpolant(self.points, self.values, self._interior_count, self.h, self._on_lattice)

@@ -7,11 +7,11 @@ from support import dense
 
 import gcgpu
 from gcgpu.backends.namespaces import select_backend
+from gcgpu.geometry.hull.masses import cell_masses, interval_masses, pool_light_masses
+from gcgpu.geometry.hull.polyhedron import Polyhedron
+from gcgpu.geometry.hull.triangulation import Triangulation
 from gcgpu.geometry.lattice import Lattice
-from gcgpu.geometry.masses import cell_masses, interval_masses, pool_light_masses
-from gcgpu.geometry.polyhedron import Polyhedron
 from gcgpu.geometry.region import region_of
-from gcgpu.geometry.triangulation import Triangulation
 from gcgpu.schemes.geometric import GeometricScheme
 
 DISC, SQUARE = gcgpu.Ball((0, 0), 1), gcgpu.Box((-1, -1), (1, 1))

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..geometry.delaunay import oriented
-from ..geometry.simplices import simplices_of
+from ..geometry.meshing.guarded_delaunay import oriented
+from ..geometry.meshing.simplices import simplices_of
 from .extras import require
 from .files import PathLike, check_writable, replacing
 

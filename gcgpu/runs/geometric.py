@@ -8,17 +8,16 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Integers
 from ..backends.namespaces import Backend
+from ..geometry.hull.masses import cell_masses, interval_masses, pool_light_masses
+from ..geometry.hull.triangulation import Triangulation
 from ..geometry.lattice import Lattice
-from ..geometry.masses import cell_masses, interval_masses, pool_light_masses
 from ..geometry.region import UNIT_BALL_VOLUME, Region
-from ..geometry.triangulation import Triangulation
 from ..problem import ScaledProblem
 from ..schemes.geometric import GeometricScheme, Surface
 from ..schemes.geometric_line import LineSolver
 from ..schemes.geometric_starts import cold_start, completed, given_start, refined_start
 from ..solvers.damped_newton import DampedNewton, Start
 from ..solvers.loop import Solver, iterate
-
 
 Heights = Callable[[Floats], Floats]
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, show_point
 from ..geometry.pieces import unit_directions
 from ..geometry.region import Region
-from .delaunay import Sites
+from .sites import Sites
 
 _OFF_BOUNDARY = 0.02  # the share of its ray by which a sample may miss the boundary
 

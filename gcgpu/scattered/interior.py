@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats, show_point
 from ..geometry.region import Region
-from .delaunay import Sites
+from .sites import Sites
 
 _PROBES = 4096
 

@@ -14,8 +14,8 @@ import numpy as np
 from ..arrays import Array, Floats
 from ..backends.namespaces import Backend
 from ..backends.team import Halo, Team
-from ..geometry.edges import edges_of, exterior_angles
-from ..geometry.triangulation import Triangulation
+from ..geometry.hull.edges import edges_of, exterior_angles
+from ..geometry.hull.triangulation import Triangulation
 from ..solvers.sparse import Matrix, Table
 from . import geometric_kernels
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Floats
-from ..geometry.edges import edges_of
-from ..geometry.triangulation import Triangulation
+from ..geometry.hull.edges import edges_of
+from ..geometry.hull.triangulation import Triangulation
 from ..solvers.damped_newton import Start
 from .geometric import GeometricScheme, Surface
 

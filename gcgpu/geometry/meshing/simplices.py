@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Integers
+from ...arrays import Floats, Integers
 from .cells import Cells
-from .delaunay import Delaunay, area, distinct
+from .guarded_delaunay import Delaunay, area, distinct
 
 
 def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) -> Integers:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Integers
-from ..backends.kernels import host_function
-from .mesh import NONE, following
+from ...arrays import Floats, Integers
+from ...backends.kernels import host_function
+from .half_edges import NONE, following
 from .triangulation import Triangulation
 
 

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Integers
+from ...arrays import Flags, Floats, Integers
 
 
 class Cells:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from . import flips
-from .mesh import NONE, snake_order
+from .half_edges import NONE, snake_order
 from .polyhedron import Polyhedron
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.kernels import host_function
-from .mesh import NONE, following, preceding, walk
+from ...backends.kernels import host_function
+from .half_edges import NONE, following, preceding, walk
 
 ROUND_OFF = 2e-15
 WAITING, UNUSED = 0, 1

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Floats, Integers
+from ...arrays import Floats, Integers
 
 _NODES_PER_GUARD = 100  # Qhull's time is quadratic in the number of simplices at one vertex
 _WEIGHT_NOISE = 1e-3  # of the squared distance to the nearest node, which is too little to hide any node

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import Floats, Integers
+from ...arrays import Floats, Integers
 from .cells import Cells
-from .delaunay import Delaunay, distinct
+from .guarded_delaunay import Delaunay, distinct
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..backends.kernels import host_function
-from .mesh import snake_order, twins_of, walk
+from ...backends.kernels import host_function
+from .half_edges import snake_order, twins_of, walk
 
 
 class Polyhedron:

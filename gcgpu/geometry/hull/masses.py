@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats, Integers
-from ..backends.kernels import host_function
-from .region import Region
+from ...arrays import Floats, Integers
+from ...backends.kernels import host_function
+from ..region import Region
 from .triangulation import Triangulation
 
 Density = Callable[[Floats], Floats]

@@ -6,7 +6,7 @@ Half-edges 3t, 3t + 1 and 3t + 2 run anticlockwise round triangle t. `origin[e]`
 
 import numpy as np
 
-from ..backends.kernels import host_function
+from ...backends.kernels import host_function
 
 NONE = -1
 
