@@ -68,7 +68,7 @@ def gpus(monkeypatch):
 
 
 def test_cupy_without_a_gpu_is_an_error(gpus):
-    with pytest.raises(gcgpu.BackendError, match="no CUDA device.*driver"):
+    with pytest.raises(gcgpu.BackendError, match=r"no CUDA device.*driver"):
         gcgpu.solve(gcgpu.gallery.cap(), 0.25, backend="cupy")
 
 

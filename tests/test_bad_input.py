@@ -13,7 +13,7 @@ DISC = Ball((0, 0), 1)
 
 @pytest.mark.parametrize("domain", [Interval(-1, 1), DISC, Ball((0, 0, 0), 1)], ids=["1D", "2D", "3D"])
 def test_the_limit_of_total_curvature(domain):
-    with pytest.raises(gcgpu.IncompatibleCurvatureError, match="less than 0.998"):
+    with pytest.raises(gcgpu.IncompatibleCurvatureError, match=r"less than 0\.998"):
         solve(Problem(domain, 1.002, 0), 0.25)
     for curvature in (0.9992, 1, 1.0008):
         with pytest.warns(UserWarning, match="within 0.1 % of the limit"):

@@ -82,7 +82,7 @@ class Kernel:
 
     def _calling(self, target: str, **replacements: Any) -> Callable[..., Any]:
         """The function, with the kernels that it calls compiled for the same target."""
-        names = self.function.__globals__ | self._constants | replacements
+        names: dict[str, Any] = self.function.__globals__ | self._constants | replacements
         used = {name: names[name] for name in self.function.__code__.co_names if isinstance(names.get(name), Kernel)}
         compiled = {name: getattr(other.given(**self._constants), target) for name, other in used.items()}
         return self._copy(self.function, "", names | compiled)

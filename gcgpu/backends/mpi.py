@@ -22,7 +22,14 @@ from .team import Halo, Team
 T = TypeVar("T")
 
 _PATIENCE = 5.0  # seconds that a failing rank waits to see whether the others fail with it
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copies: [copy.Free() for copy in copies])
+
+
+def _free_copies(comm: Any, key: int, copies: tuple[Any, ...]) -> None:
+    for copy in copies:
+        copy.Free()
+
+
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=_free_copies)
 
 
 class MpiTeam(Team):

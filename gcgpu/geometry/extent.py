@@ -49,9 +49,9 @@ def locate(pieces: tuple[Piece, ...], name: str) -> tuple[Floats, Floats, Floats
 
 def _rough_frame(envelopes: list[Planes]) -> tuple[Floats, float]:
     """Coordinates fitted to the smallest bounded piece, because the linear programs have absolute tolerances."""
-    frames = []
+    frames: list[tuple[Floats, float]] = []
     for planes in [each for each in envelopes if len(each.offsets) > 1] or [Planes.joined(envelopes)]:
-        middle = np.linalg.lstsq(planes.normals, planes.offsets)[0]
+        middle = np.linalg.lstsq(planes.normals, planes.offsets)[0].astype(float)
         frames.append((middle, float(np.abs(planes.offsets - planes.normals @ middle).max()) or 1.0))
     return min(frames, key=lambda frame: frame[1])
 

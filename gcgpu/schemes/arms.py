@@ -41,7 +41,7 @@ def search_arms(
     tilt: float,
     first_cut: int,
 ) -> Arms:
-    """Arms to the search's points, whose angle to the line has a sine of at most `tilt`. The search widens until they are found."""
+    """Arms whose neighbours' angles to the line have a sine of at most `tilt`. The search widens to find them."""
     shape = (len(nodes), len(vectors), 2)
     neighbours, along, across = np.empty((*shape, 2), dtype=int), np.empty((*shape, 2)), np.empty((*shape, 2))
     is_cut, pending, radii = np.zeros(shape, dtype=bool), np.arange(len(nodes)), radii.copy()

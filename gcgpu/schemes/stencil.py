@@ -133,7 +133,7 @@ def cloud_stencil(region: Region, cloud: Floats, rim: Floats, start: int, stop: 
 
 
 def _weigh(arms: Arms) -> tuple[Floats, Floats, Floats]:
-    """The weights, totals and slopes. They equal the paper's, in a form that is never 0/0 for a neighbour on the line."""
+    """The weights, totals and slopes. The paper's form of them is 0/0 for a neighbour on the line."""
     length = np.einsum("...k,...k", arms.shares, arms.along)
     square = np.einsum("...k,...k,...k", arms.shares, arms.along, arms.along)
     span = length[..., 0] + length[..., 1]
@@ -150,7 +150,13 @@ def _template(directions: Directions, h: float) -> tuple[Integers, Arms]:
         side = int(directions.reach) + 1
         patch = np.indices((2 * side + 1,) * 2).reshape(2, -1).T - side
         arms = search_arms(
-            None, QuadrantSearch(h * patch, h), np.zeros((1, 2)), vectors, np.array([h * directions.reach]), 2.0, 0
+            None,
+            QuadrantSearch(h * patch.astype(float), h),
+            np.zeros((1, 2)),
+            vectors,
+            np.array([h * directions.reach]),
+            2.0,
+            0,
         )
         return patch[arms.neighbours[0]], arms
     offsets = np.stack([vectors, -vectors], axis=1)[:, :, None].astype(int)

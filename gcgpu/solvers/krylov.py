@@ -73,7 +73,7 @@ def _cycle(
         if not math.isfinite(norm):
             break
         best = np.linalg.lstsq(hessenberg[: k + 2, : k + 1], target[: k + 2])[0]
-        if norm == 0 or team.max(np.linalg.norm(hessenberg[:, : k + 1] @ best - target)) <= goal:
+        if norm == 0 or team.max(math.dist(hessenberg[:, : k + 1] @ best, target)) <= goal:
             break
         basis[k + 1, :] = image / norm
     return backend.array(best) @ directions[: len(best), :], k + 1

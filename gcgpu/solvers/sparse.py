@@ -1,4 +1,4 @@
-"""Sparse M-matrices as gather-index arrays. The array API has no scatter, so every sum here is over a gathered table."""
+"""Sparse M-matrices as gather-index arrays. The array API has no scatter, so sums run over gathered tables."""
 
 from __future__ import annotations
 

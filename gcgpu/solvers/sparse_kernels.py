@@ -1,4 +1,4 @@
-"""Fused twins of the array code in sparse.py, aggregation.py and multigrid.py, one row at a time, for the CPU and CUDA."""
+"""Fused twins of the array code in sparse.py, aggregation.py and multigrid.py, row by row, for the CPU and CUDA."""
 
 from __future__ import annotations
 

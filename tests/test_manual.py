@@ -1,0 +1,77 @@
+"""The examples and the README run, and the docs cover what is public."""
+
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from support import ROOT, environment, mpiexec, run_python
+
+import gcgpu
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def numbers_after(label, text):
+    return [float(number) for number in re.findall(re.escape(label) + r" *(-?[\d.]*\d)", text)]
+
+
+def test_the_readmes_example(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    output = run_python("-W", "error", "-c", code, cwd=tmp_path)
+    assert numbers_after("[", output) == pytest.approx([-(0.75**0.5)], abs=1e-3)
+    assert (tmp_path / "surface.png").stat().st_size > 10_000
+
+
+def test_the_docstrings_example():
+    assert doctest.testmod(sys.modules["gcgpu.solve"]) == (0, 3)
+
+
+def test_the_example_of_a_detached_surface(tmp_path):
+    shares = numbers_after("and", run_python(ROOT / "examples" / "detached_surface.py", cwd=tmp_path))
+    assert 0 == shares[0] <= shares[1] < shares[2]
+    assert (tmp_path / "detached_surface.png").exists()
+
+
+def test_the_example_of_a_graded_cloud(tmp_path):
+    even, graded = numbers_after("error", run_python(ROOT / "examples" / "graded_cloud.py", cwd=tmp_path))
+    assert graded < even
+
+
+def test_the_example_in_3d(tmp_path):
+    assert ", converged" in run_python(ROOT / "examples" / "implicit_3d.py", cwd=tmp_path)
+    assert {path.suffix for path in tmp_path.iterdir()} == {".vtu", ".png"}
+
+
+def test_the_example_on_many_ranks(tmp_path):
+    command = [*mpiexec(2), ROOT / "examples" / "many_ranks.py"]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment(), text=True, timeout=600)
+    assert output.count(", converged") == 1
+
+
+def test_the_reference_has_every_public_name_and_keyword():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in [*gcgpu.__all__, *gcgpu.gallery.__all__, *inspect.signature(gcgpu.solve).parameters]:
+        assert re.search(rf"`[^`\n]*\b{name}\b[^`\n]*`", reference), name
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_wheel_holds_the_whole_package_and_its_command(tmp_path):
+    run_python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=ROOT)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = set(wheel.namelist())
+        entry_points = wheel.read(next(name for name in names if name.endswith("entry_points.txt"))).decode()
+    assert {path.relative_to(ROOT).as_posix() for path in (ROOT / "gcgpu").rglob("*.py")} <= names
+    assert "gcgpu = gcgpu.cli:main" in entry_points
