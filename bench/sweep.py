@@ -85,7 +85,7 @@ def main() -> None:
                 [baseline_sweeps(2.0**-k), *(our_sweeps(b, 2.0**-k) for b in backends)], arguments.rounds
             )
             row(f"2^-{k}", "plain NumPy", f"{statistics.median(plain) * 1e9:.0f}", 1, "", "")
-            # At the least a node's u, κ and pattern are read and its u written, and each pair takes a root and a division.
+            # A node must read u, κ and its pattern, write u, and take a root and a division for each pair.
             floors = f"{28 * per_byte * 1e9:.2f}", f"{math.ceil(2 ** (k / 4)) * per_root * 1e9:.2f}"
             for backend, times in zip(backends, ours, strict=True):
                 name = f"{backend.name}, {'fused' if backend.fused else 'array code'}"

@@ -15,8 +15,8 @@ problem = gcgpu.Problem(
 count = 3000
 turn = np.arange(count) * np.pi * (3 - np.sqrt(5))
 share = (np.arange(count) + 0.5) / (count + 30)
-for name, r in {"even": np.sqrt(share), "graded": np.sqrt(1 - (1 - share) ** 1.5)}.items():
+for name, r in {"even": np.sqrt(share), "graded": np.sqrt(1 - (1 - share) ** 2)}.items():
     points = np.column_stack([r * np.cos(turn), r * np.sin(turn)])
-    solution = gcgpu.solve(problem, points=points)
+    solution = gcgpu.solve(problem, points=points, scheme="geometric")
     error = np.abs(solution.values - problem.exact(*solution.points.T))
-    print(f"{name} cloud: maximum error {error.max():.3f}")
+    print(f"{name} cloud: maximum error {error.max():.4f}")

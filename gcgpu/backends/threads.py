@@ -12,7 +12,7 @@ turn = threading.Lock()
 
 
 def _start() -> None:
-    """GNU OpenMP's idle threads spin for milliseconds, which makes two solves on the same cores several times slower."""
+    """GNU OpenMP's idle threads spin for milliseconds, which slows two solves on the same cores severalfold."""
     is_chosen = "GOMP_SPINCOUNT" in os.environ or "OMP_WAIT_POLICY" in os.environ
     if not is_chosen:
         os.environ["GOMP_SPINCOUNT"] = "3000"  # read once, as the library loads

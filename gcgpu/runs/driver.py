@@ -117,7 +117,7 @@ def _choose_nodes(
     h = options.h / region.scale if options.h else float(np.sqrt(region.volume / count))
     if cloud is None and h > region.radius:
         raise ValueError(
-            f"h = {options.h:g} is too coarse for the domain, whose diameter is {2 * region.radius * region.scale:.4g}. "
+            f"h = {options.h:g} is too coarse for a domain of diameter {2 * region.radius * region.scale:.4g}. "
             "Choose an h below half the domain's width"
         )
 

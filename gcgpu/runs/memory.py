@@ -58,8 +58,9 @@ def check_memory(
     if divisible:
         remedies.append(f"or {math.ceil(need / room):,} ranks with that much each")
     raise MemoryError(
-        f"h = {h * region.scale:g} gives about {count_nodes(region, h):.3g} nodes, which need about {need / 1e9:,.3g} GB, "
-        f"but {room / 1e9:.3g} GB of {place} is free{' to each rank' if team.size > 1 else ''}. {', '.join(remedies)}"
+        f"h = {h * region.scale:g} gives about {count_nodes(region, h):.3g} nodes, "
+        f"which need about {need / 1e9:,.3g} GB, but {room / 1e9:.3g} GB of {place} is free"
+        f"{' to each rank' if team.size > 1 else ''}. {', '.join(remedies)}"
     )
 
 

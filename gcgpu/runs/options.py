@@ -65,7 +65,7 @@ class Options:
             raise ValueError(f"initial must be a Solution, from solve or gcgpu.load, not {self.initial!r:.80}")
         if self.initial.domain.dimension != problem.domain.dimension:
             raise ValueError(
-                f"initial is a {self.initial.domain.dimension}D solution, but the problem is {problem.domain.dimension}D"
+                f"initial is {self.initial.domain.dimension}D, but the problem is {problem.domain.dimension}D"
             )
 
     def _check_checkpoint(self) -> None:
