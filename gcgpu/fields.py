@@ -32,8 +32,13 @@ def call_field(field: Field, name: str, points: Floats) -> Floats:
     """One float for each point. NaN and infinity pass without a warning, for the caller to judge."""
     if len(points) == 0:
         return np.empty(0)
-    with np.errstate(all="ignore"):
-        result = field(*points.T.copy()) if callable(field) else field  # a copy, which the function may overwrite
+    try:
+        with np.errstate(all="ignore"):
+            result = field(*points.T.copy()) if callable(field) else field  # a copy, which the function may overwrite
+    except Exception as error:
+        if "truth value" in str(error) or "Python scalar" in str(error):
+            error.add_note(f"{name} is called with arrays: use np.where in place of `if`, and NumPy in place of math.")
+        raise
     values = np.asarray(result)
     if values.dtype.kind not in "biuf":
         raise ValueError(

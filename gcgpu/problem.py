@@ -98,8 +98,8 @@ class ScaledProblem:
         rim = region.to_user(region.onto_boundary(region.centre + region.cones(256)[0]))
         heights = sample(problem, "boundary", rim)
         self.level = region.scale * float(np.trunc(np.median(heights) / (4 * region.scale))) * 4
-        self.highest = (float(heights.max()) - self.level) / region.scale
-        """About the highest value of g, the same on every rank."""
+        self.boundary_probe = self.to_local_heights(heights)
+        """g at some points all round, the same on every rank."""
 
     def curvature(self, points: Floats) -> Floats:
         region = self.region

@@ -76,6 +76,8 @@ def failures(folder):
         solve(gallery.sphere(), 0.1, comm=comm, scheme="geometric")
     with pytest.raises(ValueError, match="same call"):
         solve(gallery.sphere(), 0.1 / (1 + comm.rank), comm=comm)
+    with pytest.raises(ValueError, match="differ in the curvature, the boundary heights"):
+        solve(gcgpu.Problem(domain, 0.1 + 0.2 * comm.rank, lambda x, y: comm.rank * x / 9), 0.1, comm=comm)
     assert solve(gallery.sphere(), 0.1, comm=comm).converged
 
 

@@ -61,7 +61,9 @@ def gpus(monkeypatch):
 
     runtime = types.SimpleNamespace(getDeviceCount=lambda: runtime.count, count=0)
     monkeypatch.setitem(
-        sys.modules, "cupy", types.SimpleNamespace(cuda=types.SimpleNamespace(runtime=runtime, Device=Device))
+        sys.modules,
+        "cupy",
+        types.SimpleNamespace(ones=np.ones, cuda=types.SimpleNamespace(runtime=runtime, Device=Device)),
     )
     monkeypatch.setitem(sys.modules, "array_api_compat.cupy", np)
     return runtime

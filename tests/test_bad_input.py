@@ -35,6 +35,7 @@ def test_too_much_curvature_names_the_total_the_limit_and_the_factor():
     ],
     ids=["corner", "spot", "peak"],
 )
+@pytest.mark.filterwarnings("ignore:the nodes do not resolve")
 def test_rough_curvature_is_totalled_finely_even_on_a_coarse_grid(profile, total):
     def problem(share):
         return Problem(Box((-1, -1), (1, 1)), lambda x, y: share * np.pi / total * profile(x, y), 0)
@@ -85,6 +86,8 @@ def test_bad_fields_are_refused(curvature, boundary, message):
         ({"max_iterations": 0}, "at least 1"),
         ({"directions": 2.5}, "whole number"),
         ({"initial": np.zeros(3)}, "must be a Solution"),
+        ({"fused": "no"}, "fused must be"),
+        ({"h": 1e-6, "points": [[0.5, 0]]}, "far below the mean spacing"),
         ({"callback": 3}, "callback must be a function"),
         ({"comm": "world"}, "mpi4py communicator"),
         ({"checkpoint_every": 5}, "needs a checkpoint"),
@@ -101,6 +104,36 @@ def test_bad_options_are_refused(options, message):
         solve(gallery.sphere(), **{"h": 0.25} | options)
 
 
+def peak(total, width, centre):
+    return Problem(
+        DISC, lambda x, y: 0.05 + total / (np.pi * width**2) * np.exp(-((x - centre) ** 2 + y**2) / width**2), 0
+    )
+
+
+@pytest.mark.parametrize("centre", [0, 0.37, 0.8])
+def test_a_narrow_peak_cannot_hide_too_much_curvature(centre):
+    with pytest.raises(gcgpu.IncompatibleCurvatureError, match=r"is 5\.1"):
+        solve(peak(5, 0.003, centre), 2**-4)
+
+
+@pytest.mark.parametrize("centre", [0, 1 / 32], ids=["on a node", "between nodes"])
+def test_a_peak_that_the_nodes_do_not_resolve_is_reported(centre):
+    with pytest.warns(UserWarning, match="do not resolve") as caught:
+        solve(peak(0.5, 0.01, centre), 2**-4)
+    assert caught[0].filename == __file__
+
+
+def test_a_function_of_numbers_is_told_about_arrays():
+    with pytest.raises(ValueError, match="boundary is called with arrays"):
+        solve(Problem(DISC, 0, lambda x, y: x if x > 0 else 0), 0.25)
+
+
+def test_more_nodes_than_a_rank_can_number_are_refused(monkeypatch):
+    monkeypatch.setattr("gcgpu.runs.memory._free_on_host", lambda: 1e15)
+    with pytest.raises(MemoryError, match="can number only"):
+        solve(gallery.cap(), 2**-13)
+
+
 def test_the_geometric_scheme_refuses_3d():
     with pytest.raises(ValueError, match="not in 3D"):
         solve(gallery.cap(3), 0.25, scheme="geometric")
@@ -115,7 +148,7 @@ def test_a_grid_too_large_is_refused_with_remedies(dimension, h):
 @pytest.mark.parametrize("name", ["cupy", "torch"])
 def test_a_missing_backend_says_what_to_install(name, monkeypatch):
     monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(gcgpu.BackendError, match=f"pip install {name}"):
+    with pytest.raises(gcgpu.BackendError, match=f"pip install .?{name}"):
         solve(gallery.cap(), 0.25, backend=name)
 
 

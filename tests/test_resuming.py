@@ -80,11 +80,33 @@ def test_a_checkpoint_resumes_on_any_backend(layer, tmp_path):
     np.testing.assert_allclose(resumed.values, after_sweeps(problem, 2**-4, 60).values, rtol=0, atol=1e-12)
 
 
-def test_a_finished_checkpoint_gives_the_answer_at_once_or_goes_on_to_a_tighter_tol(tmp_path):
-    first = solve(gallery.sphere(), 2**-4, checkpoint=tmp_path / "u.ckpt", tol=1e-4)
-    again = solve(gallery.sphere(), 2**-4, checkpoint=tmp_path / "u.ckpt", tol=1e-4, callback=pytest.fail)
-    np.testing.assert_array_equal(again.values, first.values)
-    assert solve(gallery.sphere(), 2**-4, checkpoint=tmp_path / "u.ckpt").history[-1].distance <= 1e-8
+@pytest.mark.parametrize("options", [{"solver": "jacobi"}, {"solver": "newton"}, {"scheme": "geometric"}])
+@pytest.mark.parametrize("problem", [gallery.sphere(), gallery.detached_arc()], ids=["2D", "1D"])
+def test_a_finished_checkpoint_is_confirmed_or_goes_on_to_a_tighter_tol(problem, options, tmp_path):
+    options, seen = options | {"checkpoint": tmp_path / "u.ckpt"}, []
+    first = solve(problem, 2**-4, tol=1e-4, **options)
+    again = solve(problem, 2**-4, tol=1e-4, max_iterations=first.iterations, callback=seen.append, **options)
+    assert 1 <= len(seen) <= 2
+    np.testing.assert_allclose(again.values, first.values, rtol=0, atol=1e-4)
+    assert solve(problem, 2**-4, **options).history[-1].distance <= 1e-8
+
+
+@pytest.mark.parametrize("mirror", [lambda x, y: (y, x), lambda x, y: (-x, y), lambda x, y: (-x, -y)])
+def test_the_checkpoint_of_mirrored_data_is_refused(mirror, tmp_path):
+    def data(x, y):
+        return 0.2 + 0.1 * x * (y + x) + (0.1 * x if mirror(1, 2) == (-1, -2) else 0)
+
+    square, path = gcgpu.Box((-1, -1), (1, 1)), tmp_path / "u.ckpt"
+    solve(Problem(square, data, data), 0.125, checkpoint=path)
+    with pytest.raises(ValueError, match="its curvature, boundary heights;"):
+        solve(Problem(square, *[lambda x, y: data(*mirror(x, y))] * 2), 0.125, checkpoint=path)
+
+
+def test_the_checkpoint_of_reordered_points_is_refused(tmp_path):
+    points, options = np.random.default_rng(0).uniform(-0.7, 0.7, (50, 2)), {"checkpoint": tmp_path / "u.ckpt"}
+    solve(gallery.cap(), points=points, scheme="geometric", **options)
+    with pytest.raises(ValueError, match="grid"):
+        solve(gallery.cap(), points=points[::-1], scheme="geometric", **options)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import pickle
 import types
 from collections.abc import Callable
 from functools import cached_property
@@ -48,8 +49,16 @@ class Kernel:
                 threads.turn.release()
 
     def run_on_cuda(self, count: int, *args: Any) -> None:
-        if count:
-            self.cuda_loop[-(-count // _THREADS_PER_BLOCK), _THREADS_PER_BLOCK](count, args)
+        if not count:
+            return
+        shape = (-(-count // _THREADS_PER_BLOCK), _THREADS_PER_BLOCK)
+        try:
+            self.cuda_loop[shape](count, args)
+        except (OSError, EOFError, pickle.UnpicklingError):  # the cache is full or damaged, and nothing was launched
+            from numba import cuda
+
+            self.cuda_loop = cuda.jit(self.cuda_loop.py_func)
+            self.cuda_loop[shape](count, args)
 
     @cached_property
     def _cpu_body(self) -> Any:

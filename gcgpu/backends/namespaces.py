@@ -6,6 +6,7 @@ import contextlib
 import importlib
 import importlib.util
 import sys
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -19,6 +20,7 @@ from ..errors import BackendError
 if TYPE_CHECKING:
     from .kernels import Kernel
 
+_CUPY_COMMAND = 'pip install "cupy-cuda12x[ctk]" "numba-cuda[cu12]" (or cupy-cuda13x and cu13, for CUDA 13)'
 _CACHED_NODES = 2**13  # a block of this many nodes keeps the temporaries of array code in a CPU's cache
 
 
@@ -36,7 +38,7 @@ class Backend:
 
     @property
     def on_gpu(self) -> bool:
-        return self.name == "cupy" or getattr(self.device, "type", "cpu") != "cpu"
+        return self.name == "cupy" or (self.name == "torch" and self.device.type != "cpu")
 
     @property
     def block(self) -> int:
@@ -99,7 +101,7 @@ class Backend:
         if self.name == "cupy":
             self.device.synchronize()
         elif self.on_gpu:
-            sys.modules["torch"].accelerator.synchronize(self.device)
+            getattr(sys.modules["torch"], self.device.type).synchronize(self.device)
 
     def free_memory(self) -> int | None:
         """The bytes that are free on a GPU."""
@@ -111,8 +113,14 @@ class Backend:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """CuPy and Numba launch work on the current device, wherever the arrays are."""
-        with self.device if self.name == "cupy" else contextlib.nullcontext():
+        """CuPy and Numba launch work on the current device, wherever the arrays are, and Numba on the default stream."""
+        with contextlib.ExitStack() as stack:
+            if self.name == "cupy":
+                stack.enter_context(self.device)
+                stack.enter_context(sys.modules["cupy"].cuda.Stream.null)
+            if self.kernels == "cuda":
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", ".*Grid size")  # coarse levels cannot fill a GPU
             yield
 
     def _send(self, host: Any) -> Array:
@@ -123,6 +131,8 @@ class Backend:
 
 def select_backend(backend: Any, device: Any = None, fused: bool | None = None, local_rank: int = 0) -> Backend:
     """The backend that was asked for, or an error. Ranks on one node take its GPUs in turn, by `local_rank`."""
+    if fused not in (None, True, False):
+        raise ValueError(f"fused must be True, False or None, not {fused!r:.80}")
     if isinstance(backend, Backend):
         return backend
     name = backend if isinstance(backend, str) else getattr(backend, "__name__", "").removeprefix("array_api_compat.")
@@ -144,7 +154,7 @@ def _numpy(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
 
 
 def _cupy(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
-    cupy = _library("cupy", 'pip install cupy-cuda12x "numba-cuda[cu12]" (or cupy-cuda13x and cu13, for CUDA 13)')
+    cupy = _library("cupy", _CUPY_COMMAND)
     try:
         count = cupy.cuda.runtime.getDeviceCount()
         reason = "none is visible"
@@ -160,6 +170,13 @@ def _cupy(device: Any, local_rank: int) -> tuple[Any, Any, Any]:
     number = str(getattr(device, "id", device)).removeprefix("cuda:")
     if not number.isdecimal() or int(number) >= count:
         raise BackendError(f"backend 'cupy' has no device {device!r}. Its devices are numbered 0 to {count - 1}")
+    try:  # CuPy loads its compiler and cuBLAS only when they are first needed
+        with cupy.cuda.Device(int(number)):
+            float((cupy.ones((2, 2)) @ cupy.ones((2, 2))).sum())
+    except Exception as error:
+        raise BackendError(
+            f"backend 'cupy' cannot compute ({error}). Install CUDA's libraries: {_CUPY_COMMAND}"
+        ) from None
     kernels = "cuda" if importlib.util.find_spec("numba_cuda") else None
     return importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(int(number)), kernels
 

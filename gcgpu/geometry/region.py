@@ -71,10 +71,10 @@ class Region:
         low, high = zip(*(piece.chord(rows, margin) for piece in self._pieces), strict=True)
         return np.max(low, axis=0), np.min(high, axis=0)
 
-    def cones(self, count: int) -> tuple[Floats, Floats]:
-        """Thin cones that fill the region: the vectors from the centre to their bases, and their volumes."""
+    def cones(self, count: int, apex: Floats | None = None) -> tuple[Floats, Floats]:
+        """Thin cones that fill the region: the vectors to their bases from the centre or `apex`, and their volumes."""
         rays = unit_directions(self.dimension, count) @ self._shape.T
-        times = self.exit(self.centre, rays)
+        times = self.exit(self.centre if apex is None else apex, rays)
         unit = UNIT_BALL_VOLUME[self.dimension] * np.linalg.det(self._shape) / len(rays)
         return times[:, None] * rays, unit * times**self.dimension
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
-import zlib
 from typing import Protocol
 
 import numpy as np
@@ -12,15 +10,14 @@ import numpy as np
 from ..arrays import Flags, Floats, Integers
 from ..backends.namespaces import Backend
 from ..backends.team import Team
-from ..compatibility import check_total_curvature
 from ..errors import ConvergenceError
-from ..geometry.cloud import read_cloud
 from ..geometry.region import region_of
 from ..io.checkpoint import Checkpoint, check_path
+from ..io.files import PathLike
 from ..problem import Problem, ScaledProblem, sample
 from ..solution import Solution
 from ..solvers.loop import Solver, iterate
-from . import memory
+from . import checks
 from .fingerprint import fingerprint
 from .monitor import Monitor
 from .options import Options
@@ -48,36 +45,49 @@ class Run(Protocol):
 def run_solve(original: Problem, options: Options, backend: Backend, team: Team, progress: bool) -> Solution:
     with team.together():
         problem = ScaledProblem(original)
-        h, cloud = _choose_nodes(problem, options, backend, team)
-    _require_same_call(problem, options, h, cloud, team)
+        h, cloud, total = checks.choose_nodes(problem, options, backend, team)
+    checks.require_same_call(problem, options, h, cloud, total, team)
+    settings = Settings(problem, backend, team, h, cloud, options.directions, options.solver, options.tol)
     monitor = Monitor(team, options.tol, options.callback)
     with contextlib.ExitStack() as stack:
         if options.checkpoint is not None:
             check_path(options.checkpoint, team)
             stack.enter_context(monitor.catching_signals())
-        run = _set_up(
-            Settings(problem, backend, team, h, cloud, options.directions, options.solver, options.tol), options
-        )
+        run = _set_up(settings, options)
+        if isinstance(run, WideStencilRun):
+            checks.warn_if_unresolved(problem, run.points[: run.interior_count], cloud, total, team)
         if options.checkpoint is not None:
-            method = {name: str(getattr(options, name)) for name in ("scheme", "solver", "directions")}
-            identity = fingerprint(problem, run.points, run.interior_count, team) | method
-            checkpoint = Checkpoint(options.checkpoint, identity, team)
-            monitor.save_to(checkpoint, options.checkpoint_every or 0, run.state)
-            if saved := checkpoint.load(len(run.state())):
-                run.restore(*saved[:2])
-                monitor.history += saved[2]
+            _resume(options.checkpoint, run, settings, options, monitor)
         if progress and team.rank == 0:
             stack.enter_context(monitor.showing(options.solver))
         if not monitor.history and isinstance(run, WideStencilRun):
             run.begin()
+        limit = options.max_iterations or run.default_iterations
+        if monitor.history and monitor.history[-1].distance <= options.tol:
+            limit += run.default_iterations  # a finished checkpoint is confirmed, and never taken on trust
+        failure = iterate(run.solver, options.tol, limit, monitor.observe)
+        monitor.save()
 
-        failure = None
-        if not (monitor.history and monitor.history[-1].distance <= options.tol):
-            failure = iterate(
-                run.solver, options.tol, options.max_iterations or run.default_iterations, monitor.observe
-            )
-            monitor.save()
+    solution = _solution_of(run, settings, options, monitor, converged=failure is None)
+    if failure is not None:
+        raise ConvergenceError(f"the solve did not converge: {failure}", solution)
+    return solution
 
+
+def _resume(path: PathLike, run: Run, settings: Settings, options: Options, monitor: Monitor) -> None:
+    """Have the monitor save to the checkpoint, and go on from it if it exists."""
+    identity = fingerprint(settings.problem, run.points, run.interior_count, settings.cloud, settings.team)
+    identity |= {name: str(getattr(options, name)) for name in ("scheme", "solver", "directions")}
+    checkpoint = Checkpoint(path, identity, settings.team)
+    monitor.save_to(checkpoint, options.checkpoint_every or 0, run.state)
+    if saved := checkpoint.load(len(run.state())):
+        state, iteration, history = saved
+        run.restore(state, iteration)
+        monitor.history += history
+
+
+def _solution_of(run: Run, settings: Settings, options: Options, monitor: Monitor, converged: bool) -> Solution:
+    problem, original, team = settings.problem, settings.problem.original, settings.team
     points, inner = problem.region.to_user(run.points), run.interior_count
     heights, detached, triangles = run.result()
     with team.together():
@@ -85,67 +95,23 @@ def run_solve(original: Problem, options: Options, backend: Backend, team: Team,
     # The change of units must not move a node off g, or above it.
     is_on_g = heights[inner:] >= problem.to_local_heights(boundary)
     values[inner:] = np.where(is_on_g, boundary, np.minimum(values[inner:], boundary))
-    solution = Solution(
+    return Solution(
         points=points,
         values=values,
         on_boundary=np.arange(len(points)) >= inner,
-        converged=failure is None,
+        converged=converged,
         iterations=run.solver.iteration,
         history=monitor.history,
         domain=original.domain,
-        h=h * problem.region.scale,
+        h=settings.h * problem.region.scale,
         scheme=options.scheme,
         solver=options.solver,
         boundary_data=boundary,
-        on_lattice=cloud is None,
+        on_lattice=settings.cloud is None,
         detached=detached,
         triangles=triangles,
         team=team,
     )
-    if failure is not None:
-        raise ConvergenceError(f"the solve did not converge: {failure}", solution)
-    return solution
-
-
-def _choose_nodes(
-    problem: ScaledProblem, options: Options, backend: Backend, team: Team
-) -> tuple[float, Floats | None]:
-    """The local h and the user's cloud, once it is clear that they fit and that the problem has a solution."""
-    region = problem.region
-    cloud = None if options.points is None else read_cloud(region, options.points)
-    count = 0 if cloud is None else len(cloud)
-    h = options.h / region.scale if options.h else float(np.sqrt(region.volume / count))
-    if cloud is None and h > region.radius:
-        raise ValueError(
-            f"h = {options.h:g} is too coarse for a domain of diameter {2 * region.radius * region.scale:.4g}. "
-            "Choose an h below half the domain's width"
-        )
-
-    def bytes_at(spacing: float) -> float:
-        if options.scheme == "geometric":
-            return memory.geometric_bytes(count or memory.count_nodes(region, spacing), backend.fused)
-        return memory.wide_stencil_bytes(region, spacing, options.directions, options.solver, backend.fused, count)
-
-    memory.check_memory(bytes_at, region, h, backend, team, divisible=options.scheme != "geometric")
-    caution = check_total_curvature(problem, count or memory.count_nodes(region, h))
-    if caution and team.rank == 0:
-        warnings.warn(caution, stacklevel=4)
-    return h, cloud
-
-
-def _require_same_call(problem: ScaledProblem, options: Options, h: float, cloud: Floats | None, team: Team) -> None:
-    """Ranks that disagree would wait for each other for ever, or worse, agree on a wrong answer."""
-    names = ("solver", "tol", "max_iterations", "directions")
-    mine = {name: getattr(options, name) for name in names} | {
-        "h": h,
-        "problem": (f"{problem.region.volume:.9g}", problem.region.scale, problem.level),
-        "points": None if cloud is None else zlib.crc32(cloud.tobytes()),
-        "initial": options.initial is None,
-        "checkpoint": options.checkpoint is None,
-    }
-    calls = team.share(mine)
-    if differing := [name for name in mine if any(call[name] != mine[name] for call in calls)]:
-        raise ValueError(f"all ranks must make the same call to solve, but they differ in {', '.join(differing)}")
 
 
 def _set_up(settings: Settings, options: Options) -> Run:

@@ -13,9 +13,12 @@ from ..backends.namespaces import Backend
 from ..backends.team import Team
 from ..geometry.region import Region
 from ..schemes.directions import Directions
+from ..schemes.stencil import boundary_spacing
 
-_BYTES_PER_NODE = {"jacobi": 130, "newton": 700}
-_ARRAY_CODE_FACTOR = 4
+_BYTES_PER_NODE = {"jacobi": 110, "newton": 720}
+_BYTES_PER_BOUNDARY_NODE = 150
+_MOST_NODES = (2**31 - 1) // 16  # on one rank: the Jacobian's entries are numbered in 32 bits
+_ARRAY_CODE_FACTOR = 3.5
 
 
 def wide_stencil_bytes(region: Region, h: float, frames: int | None, solver: str, fused: bool, cloud: int) -> float:
@@ -27,7 +30,9 @@ def wide_stencil_bytes(region: Region, h: float, frames: int | None, solver: str
     slots = len(directions.vectors) * (4 if n == 2 else 2)
     surface = n * region.volume / float((region.upper - region.lower).min() / 2)
     layer = cloud or nodes * min(1, directions.reach * h * surface / region.volume)
-    total = nodes * _BYTES_PER_NODE[solver] + layer * slots * 60
+    total = nodes * _BYTES_PER_NODE[solver] + layer * slots * (100 if cloud else 16 if n == 2 else 30)
+    if n == 2:
+        total += region.outline.length / boundary_spacing(region, h) * _BYTES_PER_BOUNDARY_NODE
     return total if fused else _ARRAY_CODE_FACTOR * total + nodes * directions.frames.size * 24
 
 
@@ -47,6 +52,12 @@ def check_memory(
     room, place = _free_on_host() / team.local_size, "memory"
     if (on_device := backend.free_memory()) is not None:
         room, place = min((3 * room, place), (on_device, "GPU memory"))  # the host then holds only the set-up
+    nodes = count_nodes(region, h)
+    if nodes / team.size > _MOST_NODES and need / team.size <= room:
+        raise MemoryError(
+            f"h = {h * region.scale:g} gives about {nodes:.3g} nodes, but a rank can number only {_MOST_NODES:.3g}. "
+            f"Use a larger h, or {math.ceil(nodes / _MOST_NODES)} ranks"
+        )
     if need / team.size <= room:
         return
     fitting = h
@@ -56,9 +67,9 @@ def check_memory(
         f"Use h = {1.05 * fitting * region.scale:.2g} or more" if fitting < region.radius else "Use fewer nodes"
     ]
     if divisible:
-        remedies.append(f"or {math.ceil(need / room):,} ranks with that much each")
+        remedies.append(f"or {math.ceil(max(need / room, nodes / _MOST_NODES)):,} ranks with that much each")
     raise MemoryError(
-        f"h = {h * region.scale:g} gives about {count_nodes(region, h):.3g} nodes, "
+        f"h = {h * region.scale:g} gives about {nodes:.3g} nodes, "
         f"which need about {need / 1e9:,.3g} GB, but {room / 1e9:.3g} GB of {place} is free"
         f"{' to each rank' if team.size > 1 else ''}. {', '.join(remedies)}"
     )

@@ -44,8 +44,7 @@ class Monitor:
             is_due, received = self._team.maxima(np.array([is_due, self._signal], dtype=float))
             if is_due or received:
                 self.save()
-            if received:
-                raise KeyboardInterrupt if received == signal.SIGINT else SystemExit(128 + int(received))
+            _obey(int(received))
 
     def save(self) -> None:
         """Write the checkpoint, if there is one, unless the iterate is worse than useless."""
@@ -73,6 +72,7 @@ class Monitor:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        _obey(int(self._team.max(self._signal)))  # one that came after the last step
 
     @contextlib.contextmanager
     def showing(self, name: str) -> Iterator[None]:
@@ -91,3 +91,9 @@ class Monitor:
             done = gained and gained / math.log(first / self._tol)
         self._bar.set_postfix_str(f"iteration {progress.iteration:,}, distance {progress.distance:.1e}", refresh=False)
         self._bar.update(max(0.0, min(done, 1 - 1e-12) - self._bar.n))
+
+
+def _obey(number: int) -> None:
+    """End as the signal would have, if there was one."""
+    if number:
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)

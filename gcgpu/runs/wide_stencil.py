@@ -91,9 +91,12 @@ class WideStencilRun:
 
     def begin(self) -> None:
         """Replace the flat first iterate by the given start, or for Newton's method by a coarser grid's solution."""
-        start = self._start or (self._coarse_solution() if self._settings.solver == "newton" else None)
-        if start is not None:
-            self.restore(np.fmin(start(self._nodes), self._highest), 0)
+        problem = self._settings.problem
+        if self._start is not None:  # from far below, Jacobi would take for ever to climb
+            floor = problem.boundary_probe.min() - 4 * problem.region.radius
+            self.restore(np.fmin(np.maximum(self._start(self._nodes), floor), self._highest), 0)
+        elif self._settings.solver == "newton" and (coarse := self._coarse_solution()):
+            self.restore(np.fmin(coarse(self._nodes), self._highest), 0)
 
     def state(self) -> Floats:
         return np.array(self._settings.backend.to_host(self._heights.unknowns))
