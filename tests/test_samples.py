@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 
-from gcgpu import Ball, Box, HalfSpace, Interval, Problem
+from gcgpu import Ball, Box, HalfSpace, Interval, Polytope, Problem
 from gcgpu.geometry.pieces import unit_directions
 from gcgpu.problem import sample
 from gcgpu.samples import Samples
@@ -79,6 +79,28 @@ def test_random_samples_cover_their_domain_and_keep_their_range(dimension, count
         values = np.random.default_rng(seed).integers(0, 2, count)
         found = curvature_at(grid(*[9] * dimension), cube(dimension), scatter(count, dimension, seed), values)
         assert found.min() >= 0 and found.max() <= 1 + 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:the samples (are sparse|do not cover all)")
+@pytest.mark.parametrize("count", [20, 50, 200])
+@pytest.mark.parametrize("corners", [[(0, 0), (1, 0), (0, 0.15)], np.eye(4, 3)], ids=["triangle", "tetrahedron"])
+def test_sparse_random_samples_are_not_refused_for_missing_a_sharp_corner(corners, count):
+    for seed in range(10):
+        points = np.random.default_rng(seed).dirichlet(np.ones(len(corners)), count) @ corners
+        found = curvature_at(corners, Polytope(corners), points)
+        assert smooth(points).min() <= found.min() <= found.max() <= smooth(points).max()
+
+
+def test_a_few_random_samples_that_stop_far_short_are_reported():
+    with pytest.warns(UserWarning, match=r"are sparse.*: they stop .* short of its point \(1, "):
+        curvature_at([[1, 0]], cube(2), scatter(20, 2) * [0.65, 1] - [0.35, 0])
+
+
+def test_a_face_without_heights_is_reported():
+    points = grid(5, 5, 5)
+    points = points[(np.abs(points[:, :2]).max(1) == 1) | (points[:, 2] == -1)]
+    with pytest.warns(UserWarning, match=r"leave a hole.* round \(.*, 1\)"):
+        assert height_at([[0, 0, 1]], cube(3), points, points[:, 2]) == pytest.approx(1)
 
 
 def test_samples_may_stop_a_spacing_short_all_round():

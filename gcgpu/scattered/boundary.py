@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -104,11 +105,16 @@ class _Surface:
         probes = unit_directions(3, 4096)
         gaps = self.sites.nearest(probes)[0]
         self.reach = 3 * float(gaps.max())
-        if gaps.max() > np.clip(12 * np.quantile(gaps, 0.25), 0.15, 1.25):
+        is_missing = gaps.max() > np.clip(12 * np.quantile(gaps, 0.25), 0.15, 1.25)
+        # Random samples leave a gap of up to about three times the upper quartile.
+        if is_missing or gaps.max() > max(0.15, 3.25 * np.quantile(gaps, 0.75)):
             ray = self.stretch @ probes[gaps.argmax()]
             place = region.to_user(region.onto_boundary(region.centre + ray[None]))[0]
             distance = np.linalg.norm(points - place, axis=1).min()
-            raise _uncovered(name, f"on the part round {show_point(place)}, and the nearest is {distance:.3g} away")
+            where = f"on the part round {show_point(place)}, and the nearest is {distance:.3g} away"
+            if is_missing:
+                raise _uncovered(name, where)
+            warnings.warn(f"{name} leave a hole that is bridged: there is none {where}", stacklevel=2)
 
     def __call__(self, points: Floats) -> Floats:
         # Dividing by the radii turns weights among directions into weights on the flat triangle between the samples.

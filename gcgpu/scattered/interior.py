@@ -11,6 +11,7 @@ from ..geometry.region import Region
 from .sites import Sites
 
 _PROBES = 4096
+_FEW = 10  # samples, below which there is no telling whether they are random
 
 
 class Interior:
@@ -37,13 +38,13 @@ class Interior:
         return near
 
     def check_covers(self, region: Region) -> None:
-        """Refuse samples that stop short of the boundary, and warn of a hole that is bridged."""
+        """Refuse samples that stop short of the boundary. Warn if chance explains that, or if a hole is bridged."""
         dimension, diameter = region.dimension, 2 * region.radius * region.scale
         spokes, volumes = region.cones(_PROBES)
         rng = np.random.default_rng(0)
         depths = rng.random((_PROBES, 1)) ** (1 / dimension)
-        probes = region.to_user(region.centre + depths * rng.choice(spokes, _PROBES, p=volumes / volumes.sum()))
-        probes = probes[self._beyond_hull(probes) <= 0]
+        everywhere = region.to_user(region.centre + depths * rng.choice(spokes, _PROBES, p=volumes / volumes.sum()))
+        probes = everywhere[self._beyond_hull(everywhere) <= 0]
         gaps = self._gaps(probes) if len(probes) else np.zeros(1)
         # Random samples leave a gap this wide, even in a corner, once in 10⁵ times: 2^−(gap / 2 median)ⁿ = 10⁻⁵.
         by_chance = 2 * np.median(gaps) * np.log2(1e5) ** (1 / dimension)
@@ -53,14 +54,21 @@ class Interior:
         shortfall = self._beyond_hull(rim)
         short_somewhere = shortfall.max() > max(negligible, min(by_chance, 3 * gaps.max(), diameter / 3))
         short_all_round = dimension > 1 and np.median(shortfall) > max(negligible, 4.5 * np.median(gaps))
-        if short_somewhere or short_all_round:
-            raise ValueError(
-                f"{self.name} do not cover the domain: they stop {shortfall.max():.3g} short of its point "
-                f"{show_point(rim[shortfall.argmax()])}, and span {show_point(self.points.min(0))} to "
-                f"{show_point(self.points.max(0))}. Check their units and origin, add samples, or shrink the domain"
-            )
-
         inside = int(region.contains(region.to_local(self.points)).sum())
+        is_short = short_somewhere or short_all_round
+        if is_short or shortfall.max() > diameter / 5:
+            fault = f"they stop {shortfall.max():.3g} short of its point {show_point(rim[shortfall.argmax()])}"
+            # For random samples the count has a gamma distribution of shape n: 1 cap in 10⁵ has a surprise over 9.
+            surprise = self._missed_samples(everywhere, inside) - 2.5 * dimension
+            if is_short and surprise > 9:
+                raise ValueError(
+                    f"{self.name} do not cover the domain: {fault}, and span {show_point(self.points.min(0))} to "
+                    f"{show_point(self.points.max(0))}. Check their units and origin, add samples, or shrink the domain"
+                )
+            if is_short or 4 < surprise < np.inf:
+                remedy = "The nearest values are continued there; add samples to avoid that"
+                warnings.warn(f"{self.name} are sparse in the domain: {fault}. {remedy}", stacklevel=2)
+
         spacing = region.scale * (region.volume / max(inside, 1)) ** (1 / dimension)
         if gaps.max() > max(negligible, min(by_chance, max(diameter / 5, 4 * spacing))):
             warnings.warn(
@@ -70,6 +78,14 @@ class Interior:
             )
         elif inside <= 1 and np.median(self.gaps) > diameter:
             warnings.warn(f"{self.name} are farther apart than the domain is wide. Check their units", stacklevel=2)
+
+    def _missed_samples(self, probes: Floats, inside: int) -> float:
+        """How many samples the largest cap beyond their hull should hold, if they may be random, or else infinity."""
+        if not _FEW <= inside <= _PROBES or self.sites.is_regular():
+            return np.inf
+        local = self._to_local(probes)
+        covered = min(np.mean(local @ plane[:-1] + plane[-1] <= 0) for plane in self.planes)
+        return float(-inside * np.log(max(covered, 1 / _PROBES)))
 
     def _to_local(self, points: Floats) -> Floats:
         return (points - self.origin) / self.scale

@@ -34,6 +34,11 @@ class Sites:
     def nearest(self, points: Floats) -> tuple[Floats, Integers]:
         return self.tree.query(np.column_stack([points, np.zeros(len(points))]))
 
+    def is_regular(self) -> bool:
+        """Whether most sites are as far from their nearest neighbours as each other, as on a grid."""
+        low, high = np.quantile(self.tree.query(self.lifted, k=[2])[0], [0.1, 0.9])
+        return bool(high < 1.2 * low)
+
     def interpolate(self, values: Floats, queries: Floats, reach: float) -> Floats:
         """Rows of `values`, one for each site, combined with non-negative weights."""
         result = np.empty((len(queries), values.shape[1]))
