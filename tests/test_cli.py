@@ -90,6 +90,19 @@ def test_points_from_a_file(run):
     assert "would overwrite the points" in run("solve cap --points cloud.csv --out ./cloud.csv")[2]
 
 
+def test_results_never_replace_the_measured_data(run, tmp_path):
+    tables = {"k.csv": "x,y,k\n-1,-1,0\n1,-1,0\n-1,1,0\n1,1,1\n", "nodes.csv": "x,y\n0,0\n0.5,0\n0,0.5\n"}
+    write_disc(tmp_path, curvature='{ file = "k.csv" }')
+    with open("disc.toml", "a") as file:
+        file.write('points = { file = "nodes.csv" }')
+    for name, text in tables.items():
+        (tmp_path / name).write_text(text)
+    for name, key in [("k.csv", "curvature"), ("nodes.csv", "points")]:
+        status, _, err = run(f"solve disc.toml --out {name}")
+        assert status == 2 and f"would overwrite the {key} table" in err
+        assert (tmp_path / name).read_text() == tables[name]
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [

@@ -8,6 +8,7 @@ import inspect
 import os
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from .. import gallery
@@ -31,6 +32,8 @@ class Job:
     name: str
     problem: Problem
     options: dict[str, Any]
+    tables: dict[str, Path]
+    """The tables that the problem file names, by key."""
 
     def option(self, keyword: str) -> Any:
         return self.options.get(keyword, DEFAULTS[keyword])
@@ -97,17 +100,17 @@ def read_job(text: str, arguments: argparse.Namespace) -> Job:
     name = text.lower().replace("-", "_")
     if name in gallery.__all__:
         problem = gallery.cap(arguments.dimension or 2) if name == "cap" else getattr(gallery, name)()
-        options = {}
+        options, tables = {}, {}
     elif os.path.exists(text) or os.path.splitext(text)[1] or os.path.dirname(text):
         file = read_problem_file(text)
-        name, problem, options = text, file.problem, file.options
+        name, problem, options, tables = text, file.problem, file.options, file.tables
     else:
         guesses = difflib.get_close_matches(name, gallery.__all__, n=1)
         hint = f"Did you mean {guesses[0].replace('_', '-')}? " if guesses else ""
         raise ValueError(f"there is no problem or file named {text!r}. {hint}Give {PROBLEM_HELP}")
     if arguments.dimension not in (None, problem.domain.dimension):
         raise ValueError(f"{text} is {problem.domain.dimension}D, and --dimension changes only the gallery's cap")
-    return Job(name, problem, options | flagged_options(arguments))
+    return Job(name, problem, options | flagged_options(arguments), tables)
 
 
 def describe_method(job: Job, team: Team) -> str:

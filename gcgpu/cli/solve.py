@@ -81,6 +81,7 @@ def _is_archive(path: str) -> bool:
 
 def _check_outputs(arguments: argparse.Namespace, job: Job) -> None:
     inputs = {"problem file": arguments.problem, "points": arguments.points, "checkpoint": job.option("checkpoint")}
+    inputs |= {f"{key} table": path for key, path in job.tables.items()}
     for path in arguments.out + arguments.plot:
         for role, other in inputs.items():
             if other is not None and os.path.realpath(path) == os.path.realpath(other):

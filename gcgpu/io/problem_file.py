@@ -29,6 +29,8 @@ class ProblemFile:
     problem: Problem
     options: dict[str, Any]
     """Keywords for `solve`."""
+    tables: dict[str, Path]
+    """The tables that it was read from, by key."""
 
 
 def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
@@ -39,8 +41,12 @@ def read_problem_file(path: str | os.PathLike[str]) -> ProblemFile:
     domain = _domain(settings["domain"])
     options = _options(settings["solve"], domain.dimension) if "solve" in settings else {}
     fields = {role: _field(settings[role], role, domain) for role in _FIELDS if role in settings}
+    sources = {role: settings[role] for role in fields}
+    if "points" in options:
+        sources["points"] = settings["solve"]["points"]
+    tables = {key: source["file"].file() for key, source in sources.items() if isinstance(source.value, dict)}
     with document.blamed():
-        return ProblemFile(Problem(domain, **fields), options)
+        return ProblemFile(Problem(domain, **fields), options, tables)
 
 
 def _refuse_misplaced_keys(document: Setting) -> None:
