@@ -219,6 +219,30 @@ def test_a_jittered_cloud_is_about_as_good_as_a_lattice():
         assert errors.mean() <= 2 * bars.mean()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nodes_next_to_a_vertical_edge_do_not_spoil_the_surface(seed):
+    problem, h, chance = gallery.sphere(), 2**-5, np.random.default_rng(seed)
+    nodes = h * (np.mgrid[-1:34, -33:34].reshape(2, -1).T + chance.uniform(-0.45, 0.45, (35 * 67, 2)))
+    lattice, cloud = solve(problem, h), solve(problem, points=nodes[problem.domain.contains(nodes)])
+    assert error_of(cloud, problem).max() <= 2 * error_of(lattice, problem).max()
+    # The lattice has no node in the strip where the error is largest, so the two are compared at the same points.
+    probes = chance.uniform((0, -1), (1, 1), (50_000, 2))
+    probes = probes[problem.domain.contains(probes)]
+    errors, bars = (np.abs(each(probes) - problem.exact(*probes.T)) for each in (cloud, lattice))
+    assert errors.max() <= 2 * bars.max()
+    assert errors.mean() <= 2 * bars.mean()
+
+
+@pytest.mark.parametrize("curvature", [0, 0.5])
+def test_between_boundary_nodes_the_surface_passes_g_by_second_order(curvature):
+    problem, angles = Problem(DISC, curvature, lambda x, y: np.sin(5 * x) * y), np.linspace(0, 2 * np.pi, 5000)
+    x, y = np.cos(angles), np.sin(angles)
+    coarse, fine = (
+        (solve(problem, h)(np.column_stack([x, y])) - problem.boundary(x, y)).max() for h in (1 / 8, 1 / 32)
+    )
+    assert fine < coarse / 10 < 0.01
+
+
 def test_a_cloud_may_crowd_towards_the_boundary():
     z = np.outer(1 - np.linspace(0, 1, 22)[1:-1] ** 4, np.exp(1j * np.linspace(-1.5, 1.5, 40))).ravel()
     problem = gallery.detached_sphere()

@@ -97,6 +97,19 @@ def test_masses_add_up_to_the_total_curvature(density, total):
     assert masses.sum() == pytest.approx(total, rel=2e-4)
 
 
+def test_rough_masses_find_a_spike_with_few_values():
+    counts = []
+
+    def spike(points):
+        counts.append(len(points))
+        return 1e4 / np.pi * np.exp(-1e4 * ((points - 0.3) ** 2).sum(axis=1))
+
+    rough = cell_masses(delaunay_of(DISC, 1 / 8), region_of(DISC), spike, rough=True)
+    spent = sum(counts)
+    assert rough == pytest.approx(cell_masses(delaunay_of(DISC, 1 / 8), region_of(DISC), spike), abs=1e-3)
+    assert spent < sum(counts) / 5
+
+
 def test_a_lattice_cell_is_a_square():
     delaunay = delaunay_of(SQUARE, 1 / 8)
     masses = cell_masses(delaunay, region_of(SQUARE), lambda points: points[:, 0] ** 2)

@@ -115,11 +115,12 @@ class _Plane:
         base: float,
         tol: float,
         start: Heights | None,
+        rough: bool = False,
     ) -> None:
         self._points = points = np.vstack([interior, rim])
         region, first, least = problem.region, len(interior), _LEAST_DENT / h
         delaunay = Triangulation.delaunay(points, first, flat=_FLAT * region.slack)
-        masses = _below_limit(cell_masses(delaunay, region, problem.curvature), 2)
+        masses = _below_limit(cell_masses(delaunay, region, problem.curvature, rough=rough), 2)
         masses[:first] = pool_light_masses(interior, masses[:first], least, h)
         masses[first:][masses[first:] < region.slack / h] = 0  # these nodes are as far as that off a straight side
         self._kept = np.flatnonzero((masses > 0) | (np.arange(len(points)) >= first))
@@ -167,7 +168,7 @@ def _solved(
     problem: ScaledProblem, backend: Backend, interior: Floats, h: float, base: float, given: Heights | None
 ) -> Surface:
     rim = problem.region.outline.nodes(h)
-    solver = _Plane(problem, backend, interior, rim, h, base, _COARSE_TOL, given).solver
+    solver = _Plane(problem, backend, interior, rim, h, base, _COARSE_TOL, given, rough=True).solver
     iterate(solver, _COARSE_TOL, _COARSE_STEPS, lambda _: None)  # even an unconverged surface is a valid start
     return solver.surface
 

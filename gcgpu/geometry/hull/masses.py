@@ -15,7 +15,8 @@ Density = Callable[[Floats], Floats]
 
 _BATCH = 2**14
 _ROUNDS = 8
-_LEAST_BUDGET = 2**13
+_LEAST_BUDGET = 2**13  # pieces to split in each round
+_ROUGH_BUDGET = 2**8
 _ACCURACY = 1e-9  # of one piece, as a share of the total
 
 # Quadrature at a piece's centroid and near each corner, so that next to no jump in κ passes between the points unseen.
@@ -40,11 +41,11 @@ def interval_masses(nodes: Floats, density: Density) -> Floats:
     numbers = np.arange(len(nodes))
     pieces = np.concatenate([np.column_stack([nodes[:-1], middles]), np.column_stack([middles, nodes[1:]])])
     halves = pieces[:, :, None], np.diff(pieces)[:, 0], np.concatenate([numbers[:-1], numbers[1:]])
-    return _integrate(density, len(nodes), 1, lambda _: halves, rounds=5 * _ROUNDS)
+    return _integrate(density, len(nodes), 1, lambda _: halves, 5 * _ROUNDS, max(_LEAST_BUDGET, len(nodes) // 2))
 
 
-def cell_masses(delaunay: Triangulation, region: Region, density: Density) -> Floats:
-    """The masses of the Voronoi cells, which tile the region.
+def cell_masses(delaunay: Triangulation, region: Region, density: Density, *, rough: bool = False) -> Floats:
+    """The masses of the Voronoi cells, which tile the region. `rough` ones take far fewer values of the density.
 
     In an obtuse triangle the cells meet on its longest side (Meyer et al., 2003), so none reaches outside.
     """
@@ -56,7 +57,9 @@ def cell_masses(delaunay: Triangulation, region: Region, density: Density) -> Fl
             return _slivers(delaunay, region)
         return _split_among_corners(delaunay.points, triangles[batch * step : (batch + 1) * step])
 
-    return _integrate(density, len(delaunay.points), batches + 1, pieces, _ROUNDS)
+    count = len(delaunay.points)
+    budget = max(_ROUGH_BUDGET, count // 8) if rough else max(_LEAST_BUDGET, count // 2)
+    return _integrate(density, count, batches + 1, pieces, _ROUNDS, budget)
 
 
 def pool_light_masses(points: Floats, masses: Floats, least: float, h: float) -> Floats:
@@ -76,14 +79,18 @@ def pool_light_masses(points: Floats, masses: Floats, least: float, h: float) ->
 
 
 def _integrate(
-    density: Density, count: int, batches: int, pieces: Callable[[int], tuple[Floats, Floats, Integers]], rounds: int
+    density: Density,
+    count: int,
+    batches: int,
+    pieces: Callable[[int], tuple[Floats, Floats, Integers]],
+    rounds: int,
+    budget: int,
 ) -> Floats:
-    """Sum integrals over simplices by their owners, splitting those in doubt.
+    """Sum integrals over simplices by their owners, splitting the `budget` most doubtful in each round.
 
     `pieces(batch)` gives the simplices' corners, their volumes and their owners.
     """
     masses = np.zeros(count)
-    budget = max(_LEAST_BUDGET, count // 2)
     doubtful: list[tuple[np.ndarray, ...]] = []
     total = 0.0
 
