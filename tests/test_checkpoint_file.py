@@ -1,5 +1,6 @@
 import math
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gcgpu import gallery, solve
 from gcgpu.backends.team import Team
 from gcgpu.io.checkpoint import Checkpoint
 from gcgpu.solvers.loop import Progress
@@ -30,10 +32,20 @@ def test_what_is_saved_comes_back(path):
     assert state.flags.writeable
 
 
-def test_version_1_files_still_open(path):
-    path.write_bytes((Path(__file__).parent / "data" / "checkpoint-v1.ckpt").read_bytes())
-    state, iteration, history = Checkpoint(path, FINGERPRINT, Team()).load(4)
-    assert (state.tolist(), iteration, history) == ([0, 0.5, 1, 1.5], 7, HISTORY)
+@pytest.mark.parametrize(
+    ("name", "options", "saved_at"),
+    [("jacobi", {"solver": "jacobi"}, 100), ("newton", {}, 2), ("geometric", {"scheme": "geometric"}, 2)],
+)
+def test_version_1_files_still_resume(tmp_path, name, options, saved_at):
+    """Release 0.1.0 wrote these files, with max_iterations=saved_at. Never write them anew."""
+    problem, seen = gallery.detached_sphere(), []
+    path = shutil.copy(Path(__file__).parent / "data" / f"checkpoint-v1-{name}.ckpt", tmp_path)
+    resumed = solve(problem, 0.125, checkpoint=path, callback=seen.append, **options)
+    fresh = solve(problem, 0.125, **options)
+    earlier = resumed.history[: -len(seen)]
+    assert earlier[-1].iteration == saved_at < seen[0].iteration
+    assert resumed.iterations <= 1.1 * fresh.iterations + 1
+    np.testing.assert_allclose(resumed.values, fresh.values, rtol=0, atol=3e-8)
 
 
 def test_no_file_yet(tmp_path):
