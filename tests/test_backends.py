@@ -57,6 +57,7 @@ def gpus(monkeypatch):
 
     class Device(contextlib.nullcontext):
         def __init__(self, number=0):
+            super().__init__()
             self.id = number
 
     runtime = types.SimpleNamespace(getDeviceCount=lambda: runtime.count, count=0)

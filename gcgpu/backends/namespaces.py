@@ -113,7 +113,7 @@ class Backend:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """CuPy and Numba launch work on the current device, wherever the arrays are, and Numba on the default stream."""
+        """CuPy and Numba launch work on the current device, wherever the arrays are; Numba on the null stream."""
         with contextlib.ExitStack() as stack:
             if self.name == "cupy":
                 stack.enter_context(self.device)
