@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import LinearNDInterpolator
 
-from gcgpu import Ball, Box, HalfSpace, Interval, Polytope, Problem
+from gcgpu import Ball, Box, Ellipsoid, HalfSpace, Interval, Polytope, Problem
 from gcgpu.geometry.pieces import unit_directions
 from gcgpu.problem import sample
 from gcgpu.samples import Samples
@@ -164,6 +164,17 @@ def test_heights_converge_at_second_order_in_any_order_of_rows(dimension, counts
         points = np.random.default_rng(0).permutation(unit_directions(dimension, count))
         errors.append(np.abs(height_at(queries, Ball([0] * dimension, 1), points) - smooth(queries)).max())
     assert errors[1] < errors[0] / 10 < 0.002
+
+
+def test_heights_surveyed_round_a_long_domain_stay_where_they_were_taken():
+    along, angles = np.linspace(-10, 10, 41), np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    sides = np.column_stack([np.tile(along, 2), np.repeat([-0.5, 0.5], 41)])
+    oval = np.column_stack([10 * np.cos(angles), 0.2 * np.sin(angles)])
+    for domain, points in [(Box((-10, -0.5), (10, 0.5)), sides), (Ellipsoid((0, 0), (10, 0.2)), oval)]:
+        surveyed = points + np.random.default_rng(0).uniform(-0.03, 0.03, points.shape) * points[:, 1].max()
+        assert np.abs(height_at(points, domain, surveyed, points[:, 0]) - points[:, 0]).max() < 0.02
+        with pytest.raises(ValueError, match="not on the boundary"):
+            height_at(points, domain, points * [1, 0.7])
 
 
 def test_the_faces_of_a_thin_plate_stay_apart():

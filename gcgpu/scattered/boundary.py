@@ -1,4 +1,4 @@
-"""Heights interpolated along a domain's boundary, onto which points are moved along rays from the centre."""
+"""Heights interpolated along a domain's boundary, onto which the samples are first moved."""
 
 from __future__ import annotations
 
@@ -13,14 +13,21 @@ from ..geometry.region import Region
 from .sites import Sites
 
 _OFF_BOUNDARY = 0.02  # the share of its ray by which a sample may miss the boundary
+_OFF_THIN_BOUNDARY = 0.2  # the same in 2D, for a sample that misses it by no more than _ROUNDING of the diameter
+_ROUNDING = 0.002
+_BATCH = 2**16
 
 
 def find_stray(region: Region, points: Floats) -> int | None:
     """The first of these points that is not on the boundary."""
     with np.errstate(all="ignore"):  # the centre has no ray
         share = 1 / region.exit(region.centre, region.to_local(points) - region.centre)
-    strays = np.flatnonzero(~(np.abs(share - 1) <= _OFF_BOUNDARY))
-    return int(strays[0]) if len(strays) else None
+    misses = np.abs(share - 1)
+    is_stray = ~(misses <= _OFF_BOUNDARY)
+    if region.dimension == 2 and len(doubtful := np.flatnonzero(is_stray & (misses <= _OFF_THIN_BOUNDARY))):
+        distances = np.linalg.norm(_nearest_on_outline(region, points[doubtful]) - points[doubtful], axis=1)
+        is_stray[doubtful] = distances > _ROUNDING * 2 * region.radius * region.scale
+    return int(is_stray.argmax()) if is_stray.any() else None
 
 
 def along_boundary(region: Region, points: Floats, values: Floats, name: str) -> Callable[[Floats], Floats]:
@@ -31,6 +38,24 @@ def _rays(region: Region, points: Floats) -> Floats:
     rays = region.to_local(points) - region.centre
     rays[~rays.any(1), 0] = 1
     return rays
+
+
+def _nearest_on_outline(region: Region, points: Floats) -> Floats:
+    """Rays from the centre meet a long side at a slant, and would slide a point that misses it far along it."""
+    from scipy.spatial import KDTree
+
+    tree, ring = KDTree(region.outline.points), region.outline.points @ np.array([1, 1j])
+    local, feet = region.to_local(points), region.onto_boundary(region.centre + _rays(region, points))
+    off = np.flatnonzero(np.linalg.norm(feet - local, axis=1) > region.slack)
+    for start in range(0, len(off), _BATCH):
+        batch = off[start : start + _BATCH]
+        near, z = tree.query(local[batch], k=3)[1], local[batch] @ np.array([[1], [1j]])
+        tails, heads = ring[np.hstack([near, near])], ring[np.hstack([near - 1, near + 1]) % len(ring)]
+        on_segments = tails + ((z - tails) / (heads - tails)).real.clip(0, 1) * (heads - tails)
+        choices = np.column_stack([feet[batch] @ np.array([1, 1j]), on_segments])
+        best = choices[np.arange(len(batch)), np.abs(choices - z).argmin(1)]
+        feet[batch] = np.column_stack([best.real, best.imag])
+    return region.to_user(feet)
 
 
 def _uncovered(name: str, where: str) -> ValueError:
@@ -61,7 +86,7 @@ class _Curve:
         self.first_spoke = spokes[0]
         self.angles = np.unwrap(np.angle(spokes / self.first_spoke))
 
-        arcs = self._arc_length(points)
+        arcs = self._arc_length(_nearest_on_outline(region, points))
         order = np.argsort(arcs, kind="stable")
         self.arcs = np.concatenate(
             [arcs[order[-1:]] - self.outline.length, arcs[order], arcs[order[:1]] + self.outline.length]
