@@ -219,3 +219,10 @@ def test_ranks_fail_as_one(tmp_path, command, status):
     assert result.returncode == status
     assert result.stderr.count("error:") == 1
     assert "Traceback" not in result.stderr
+
+
+def test_a_study_with_spacings_of_one_digit_is_still_markdown(run, tmp_path):
+    (tmp_path / "wide.toml").write_text(
+        DISC.format(curvature=0, boundary="x", scheme="geometric").replace("= 1", "= 9")
+    )
+    assert [row[0] for row in table(run("study wide.toml --h 4 2")[1])[1]] == ["4", "2"]

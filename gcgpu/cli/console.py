@@ -31,7 +31,7 @@ class Console:
 
     def table(self, columns: Sequence[tuple[str, int]], rows: Iterable[Sequence[str]]) -> None:
         """A Markdown table, each row as soon as it is known. A column has a title and a width, negative for text."""
-        widths = [max(len(title), abs(width)) for title, width in columns]
+        widths = [max(len(title), abs(width), 2) for title, width in columns]  # a rule needs a colon and a dash
         pads = [str.ljust if width < 0 else str.rjust for _, width in columns]
 
         def say_row(cells: Iterable[str]) -> None:
