@@ -65,7 +65,7 @@ def test_the_repr_summarises():
     for fact in "2D", "geometric", "h = 0.25", f"{len(solution.points)} nodes", f"{solution.detached.sum()} detached":
         assert fact in repr(solution)
     with pytest.raises(gcgpu.ConvergenceError) as failure:
-        gcgpu.solve(gallery.sphere(), 0.25, max_iterations=1)
+        gcgpu.solve(gallery.sphere(), 0.25, solver="jacobi", max_iterations=1)
     assert "NOT converged" in repr(failure.value.solution)
 
 
