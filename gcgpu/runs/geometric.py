@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Integers
 from ..backends.namespaces import Backend
+from ..compatibility import refuse_excess
 from ..geometry.hull.masses import cell_masses, interval_masses, pool_light_masses
 from ..geometry.hull.triangulation import Triangulation
 from ..geometry.lattice import Lattice
@@ -120,7 +121,7 @@ class _Plane:
         self._points = points = np.vstack([interior, rim])
         region, first, least = problem.region, len(interior), _LEAST_DENT / h
         delaunay = Triangulation.delaunay(points, first, flat=_FLAT * region.slack)
-        masses = _below_limit(cell_masses(delaunay, region, problem.curvature, rough=rough), 2)
+        masses = _below_limit(cell_masses(delaunay, region, problem.curvature, rough=rough), 2, rough)
         masses[:first] = pool_light_masses(interior, masses[:first], least, h)
         masses[first:][masses[first:] < region.slack / h] = 0  # these nodes are as far as that off a straight side
         self._kept = np.flatnonzero((masses > 0) | (np.arange(len(points)) >= first))
@@ -173,8 +174,10 @@ def _solved(
     return solver.surface
 
 
-def _below_limit(masses: Floats, dimension: int) -> Floats:
+def _below_limit(masses: Floats, dimension: int, rough: bool = False) -> Floats:
     """The equations have no solution at the limit of total curvature, or above it, where quadrature may put it."""
+    if not rough:  # these masses can find a spike that the first check of the total missed
+        refuse_excess(float(masses.sum()), UNIT_BALL_VOLUME[dimension], margin=0.05)
     most = _BELOW_LIMIT * UNIT_BALL_VOLUME[dimension]
     return masses * (most / max(most, masses.sum()))
 

@@ -19,7 +19,7 @@ class LineSolver:
     """Solves to round-off in one iteration. `nodes` increase, and `ends` are g at the first and last."""
 
     def __init__(self, backend: Backend, nodes: Floats, masses: Floats, ends: Floats, radius: float) -> None:
-        self.iteration = 0
+        self.iteration, self._has_solved = 0, False
         self.heights = np.full(len(nodes), ends.min())
         self._backend, self._ends, self._radius = backend, ends, radius
         self._spare = 2 - masses.sum()
@@ -30,7 +30,7 @@ class LineSolver:
     def advance(self, limit: int) -> Progress:
         from scipy.optimize import brentq
 
-        if self.iteration:
+        if self._has_solved:
             raise Stalled("round-off keeps the solver from getting any closer. Raise tol")
         xp, (left, right) = self._backend.xp, self._ends
 
@@ -48,7 +48,7 @@ class LineSolver:
         if not (left_detached or right_detached):
             round_off = 1e-14 * float(np.abs(self.heights).max())  # no surface this tall can be stored much better
             miss, self.heights[-1] = max(0.0, abs(float(self.heights[-1] - right)) - round_off), right
-        self.iteration += 1
+        self.iteration, self._has_solved = self.iteration + 1, True
         return Progress(self.iteration, miss / self._radius, miss / self._radius)
 
     def _rises(self, odds: float) -> Array:
