@@ -33,11 +33,11 @@ def plot(curves: dict[str, list[tuple[int, float, float]]], path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds", ylabel="L¹ error", title="detached_sphere")
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds", ylabel="L¹ error")
     for (name, points), marker in zip(curves.items(), "so^", strict=True):
         axes.plot(*list(zip(*points, strict=True))[1:], marker=marker, label=name)
-        for k, *place in (points[0], points[-1]):
-            axes.annotate(f"$h=2^{{-{k}}}$", place, xytext=(0, -14), textcoords="offset points", ha="center", size=8)
+    grids = f"$h = 2^{{-{points[0][0]}}}$ to $2^{{-{points[-1][0]}}}$"
+    axes.set_title(f"detached_sphere, {grids}")
     axes.margins(0.1)
     axes.grid(alpha=0.3)
     axes.legend()
