@@ -28,12 +28,11 @@ class Newton:
 
     def __init__(self, heights: Heights, radius: float, conditioning: float, tol: float) -> None:
         self.iteration = 0
-        self.linear_iterations = 0
         self._heights, self._radius, self._tol = heights, radius, tol
         self._team = heights.equations.halo.team
         self._nodes = self._team.sum(heights.equations.count)
         self._gain = conditioning
-        self._row_weights = heights.equations.backend.zeros(heights.equations.count) + 1
+        self._row_weights = heights.equations.backend.ones(heights.equations.count)
         self._system: tuple[Array, Matrix, float] | None = None
         self._best, self._setbacks, self._at_floor = math.inf, 0, 0
 
@@ -77,7 +76,6 @@ class Newton:
         if not self._setbacks:  # the last step need only reach tol
             forcing = max(forcing, min(0.4, 0.5 * self._tol * self._radius / (self._gain * size)))
         result = solve_linear(jacobian, residual, forcing, _LINEAR_LIMIT * (1 + min(self._setbacks, 4)), preconditioner)
-        self.linear_iterations += result.iterations
         heights.assign(heights.unknowns - result.solution)
         length = heights.largest(result.solution)
         self._gain = max(self._gain, length / size)
