@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,6 +14,7 @@ from ..backends.team import Halo, Team
 from . import kernels
 from .balance import balance
 from .coarsening import coarsen
+from .hats import Hats
 from .sparse import Matrix
 
 _DAMPING = 0.8
@@ -42,9 +44,12 @@ class Preconditioner(Protocol):
         """What all levels have learnt of the weights, as the guess for a similar matrix."""
 
 
-def multigrid(matrix: Matrix, row_weights: Array | None = None) -> Preconditioner:
+def multigrid(matrix: Matrix, row_weights: Array | None = None, hats: Hats | None = None) -> Preconditioner:
     """The preconditioner of a symmetric matrix; or of any M-matrix, given a guess at the weights that balance it."""
-    return _hierarchy(matrix, row_weights, matrix.halo.team.sum(matrix.count), np.inf)
+    finest = _hierarchy(matrix, row_weights, matrix.halo.team.sum(matrix.count), np.inf)
+    if hats and isinstance(finest, Level):
+        finest.guess = hats.correction(matrix, finest.row_weights())
+    return finest
 
 
 def _hierarchy(matrix: Matrix, row_weights: Array | None, total: float, finer: float) -> Preconditioner:
@@ -59,6 +64,9 @@ def _hierarchy(matrix: Matrix, row_weights: Array | None, total: float, finer: f
 
 class Level:
     """Damped Jacobi steps around a correction from the coarser level, which is visited twice unless it is small."""
+
+    guess: Callable[[Array, Array], None] | None = None
+    """Starts a cycle, instead of a Jacobi step."""
 
     def __init__(self, matrix: Matrix, row_weights: Array | None, total: float, style: _Style) -> None:
         self.matrix, self._style = matrix, style
@@ -81,7 +89,7 @@ class Level:
         return transfer.left * backend.take(coarse, transfer.of_row + 1) + 0.01
 
     def apply(self, rhs: Array, out: Array) -> None:
-        self._relax_from_zero(rhs, x := self._smoothed)
+        (self.guess or self._relax_from_zero)(rhs, x := self._smoothed)
         self.matrix.residual(x, rhs, out)
         self._transfer.restrict(out, self._rhs)
         self._coarser.apply(self._rhs, self._first)

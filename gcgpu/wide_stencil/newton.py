@@ -3,6 +3,7 @@
 import math
 
 from ..arrays import Array
+from ..solvers.hats import Hats
 from ..solvers.krylov import solve_linear
 from ..solvers.loop import Progress, Stalled
 from ..solvers.multigrid import multigrid
@@ -26,9 +27,9 @@ class Newton:
 
     default_iterations = 200
 
-    def __init__(self, heights: Heights, radius: float, conditioning: float, tol: float) -> None:
+    def __init__(self, heights: Heights, radius: float, conditioning: float, tol: float, hats: Hats | None) -> None:
         self.iteration = 0
-        self._heights, self._radius, self._tol = heights, radius, tol
+        self._heights, self._radius, self._tol, self._hats = heights, radius, tol, hats
         self._team = heights.equations.halo.team
         self._nodes = self._team.sum(heights.equations.count)
         self._gain = conditioning
@@ -70,7 +71,7 @@ class Newton:
         self._system = None
         if not 0 < size < math.inf:
             return 0.0
-        heights, preconditioner = self._heights, multigrid(jacobian, self._row_weights)
+        heights, preconditioner = self._heights, multigrid(jacobian, self._row_weights, self._hats)
         self._row_weights = preconditioner.row_weights()
         forcing = _FORCING / 10 if self._setbacks >= _PATIENCE else _FORCING
         if not self._setbacks:  # the last step need only reach tol

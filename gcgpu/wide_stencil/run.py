@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Floats
+from ..arrays import Floats, Integers
 from ..backends.log import tell
 from ..errors import warn
 from ..geometry.cloud import Cloud
 from ..geometry.lattice import Lattice
 from ..geometry.region import UNIT_BALL_VOLUME, Region
 from ..scheme import Outcome, Task
+from ..solvers.hats import Hats
 from ..solvers.loop import iterate
 from .directions import Directions
 from .equations import WideStencil
@@ -26,6 +27,8 @@ _BYTES_PER_BOUNDARY_NODE = 150
 _ARRAY_CODE_FACTOR = 3.5
 _FEWEST_COARSE_NODES = 1000
 _COARSE_TOL = 0.5
+_FEWEST_FOR_HATS = 50_000
+_NODES_PER_HAT, _MOST_CELLS = 400, 128
 _NODES_OF_OVERHEAD = 500  # what the calls of one sweep of array code cost
 _SWEEPS_LIKE_NEWTON = 150
 
@@ -76,11 +79,11 @@ class WideStencilRun:
             u = backend.array(np.append(np.full(len(nodes) + halo.count, self._highest), boundary))
         self._heights = Heights(equations, u)
         conditioning = (region.radius / finest) ** 2
-        self.solver: Jacobi | Newton = (
-            Jacobi(self._heights, region.radius, conditioning)
-            if task.solver == "jacobi"
-            else Newton(self._heights, region.radius, conditioning, task.tol)
-        )
+        if task.solver == "jacobi":
+            self.solver: Jacobi | Newton = Jacobi(self._heights, region.radius, conditioning)
+        else:
+            hats = None if task.cloud else _hats(task, lattice, nodes, stencil.ghosts, directions.reach)
+            self.solver = Newton(self._heights, region.radius, conditioning, task.tol, hats)
         self.default_iterations = self.solver.default_iterations
 
     @staticmethod
@@ -170,6 +173,21 @@ def _sized(task: Task) -> Task:
     if task.solver == "jacobi":
         work = max(work, (work + _NODES_OF_OVERHEAD) * fineness**2 / _SWEEPS_LIKE_NEWTON)
     return replace(task, backend=task.backend.sized(work))
+
+
+def _hats(task: Task, lattice: Lattice, nodes: Floats, ghosts: Integers, reach: float) -> Hats | None:
+    region = task.problem.region
+    if region.dimension != 2 or lattice.size < _FEWEST_FOR_HATS:
+        return None
+    corner = lattice.positions(np.floor((region.lower - lattice.phase) / lattice.h) - 0.5)  # no node on a cell's edge
+    sides = (region.upper - corner) / lattice.h
+    width = np.ceil(max(np.sqrt(_NODES_PER_HAT * sides.prod() / lattice.size), 2 * reach, sides.max() / _MOST_CELLS))
+    places = np.vstack([nodes, lattice.positions(lattice.cells(ghosts))])
+    places -= corner
+    places /= width * lattice.h
+    way = 1 if sides[0] > sides[1] else -1
+    with task.team.together():
+        return Hats(task.backend, places[:, ::way], len(nodes), np.ceil(sides / width).astype(int)[::way].tolist())
 
 
 def _spread_heights(task: Task, points: Floats) -> Floats:

@@ -1,0 +1,74 @@
+"""Fused twins of the array code in hats.py, for the CPU and CUDA."""
+
+from typing import Any
+
+from numba import int64, uint64
+
+from ..backends.kernels import kernel
+
+
+@kernel
+def interpolate(i: int, xs: Any, ys: Any, heights: Any, out: Any) -> None:
+    column, row, s, t = _place(xs, ys, uint64(i))
+    near = heights[uint64(column), uint64(row)] * (1 - t) + heights[uint64(column), uint64(row + 1)] * t
+    far = heights[uint64(column + 1), uint64(row)] * (1 - t) + heights[uint64(column + 1), uint64(row + 1)] * t
+    out[uint64(i)] = near * (1 - s) + far * s
+
+
+@kernel
+def moments(cell: int, firsts: Any, members: Any, xs: Any, ys: Any, left: Any, values: Any, out: Any) -> None:
+    total = by_s = by_t = by_both = 0.0
+    for m in range(firsts[cell], firsts[cell + 1]):
+        i = uint64(members[uint64(m)])
+        _column, _row, s, t = _place(xs, ys, i)
+        value = left[i] * values[i]
+        total, by_s, by_t, by_both = total + value, by_s + value * s, by_t + value * t, by_both + value * s * t
+    out[cell, 0], out[cell, 1] = total - by_s - by_t + by_both, by_t - by_both
+    out[cell, 2], out[cell, 3] = by_s - by_both, by_both
+
+
+@kernel
+def products(
+    cell: int, firsts: Any, members: Any, xs: Any, ys: Any, left: Any,
+    diagonal: Any, starts: Any, columns: Any, weights: Any, out: Any,
+) -> None:  # fmt: skip
+    """Most neighbours lie in the row's own cell, and those are added up before they are spread."""
+    for m in range(firsts[cell], firsts[cell + 1]):
+        i = uint64(members[uint64(m)])
+        column, row, s, t = _place(xs, ys, i)
+        hats = left[i] * (1 - s) * (1 - t), left[i] * (1 - s) * t, left[i] * s * (1 - t), left[i] * s * t
+        total = diagonal[i]
+        by_s, by_t, by_both = total * s, total * t, total * s * t
+        for k in range(starts[i], starts[i + uint64(1)]):
+            entry = -weights[uint64(k)]
+            its_column, its_row, s, t = _place(xs, ys, uint64(columns[uint64(k)]))
+            if (its_column == column) & (its_row == row):
+                total, by_s, by_t, by_both = total + entry, by_s + entry * s, by_t + entry * t, by_both + entry * s * t
+            else:
+                _spread(out, cell, its_column, its_row, hats, entry, entry * s, entry * t, entry * s * t)
+        _spread(out, cell, column, row, hats, total, by_s, by_t, by_both)
+
+
+@kernel
+def _spread(
+    out: Any, cell: int, column: int, row: int, hats: Any, total: float, by_s: float, by_t: float, by_both: float
+) -> None:
+    _add(out, cell, column, row, hats, total - by_s - by_t + by_both)
+    _add(out, cell, column, row + 1, hats, by_t - by_both)
+    _add(out, cell, column + 1, row, hats, by_s - by_both)
+    _add(out, cell, column + 1, row + 1, hats, by_both)
+
+
+@kernel
+def _add(out: Any, cell: int, column: int, row: int, hats: Any, share: float) -> None:
+    at = uint64(64 * cell + 16 * (column & 3) + 4 * (row & 3))
+    out[at] += share * hats[0]
+    out[at + uint64(1)] += share * hats[1]
+    out[at + uint64(2)] += share * hats[2]
+    out[at + uint64(3)] += share * hats[3]
+
+
+@kernel
+def _place(xs: Any, ys: Any, i: Any) -> tuple[int, int, float, float]:
+    column, row = int64(xs[i]), int64(ys[i])
+    return column, row, xs[i] - column, ys[i] - row
