@@ -39,7 +39,7 @@ def stencil_of(domain, h, frames=None):
     region = domain.region
     lattice = Lattice.inside(region, h, MARGIN * h)
     directions = Directions.choose(region.dimension, region.radius / h, frames)
-    stencil = lattice_stencil(region, lattice, 0, lattice.size, directions)
+    stencil = lattice_stencil(select_backend("numpy"), region, lattice, 0, lattice.size, directions)
     return stencil, np.vstack([lattice.points(), stencil.boundary]), directions
 
 

@@ -1,8 +1,8 @@
 """A correction that is bilinear on the cells of a coarse square grid, for a matrix whose rows are points of a plane.
 
-Corrections that are constant on aggregates are far too stiff for a wide stencil, so multigrid alone leaves the smoothest
-errors, and more of them on each finer grid. With P the hat functions of the coarse grid, and W the rows' weights, this
-is P (Pᵀ W A P)⁻¹ Pᵀ W. Every rank solves the whole of that small system, and nothing is read from the device.
+Corrections that are constant on aggregates are far too stiff for a wide stencil, so multigrid alone leaves the
+smoothest errors, and more of them on each finer grid. With P the coarse grid's hat functions, and W the rows' weights,
+this is P (Pᵀ W A P)⁻¹ Pᵀ W. Every rank solves the whole of that small system, on its device.
 """
 
 import itertools
@@ -74,12 +74,15 @@ class Hats:
         heights = xp.reshape(heights, (-1,))
         shares = _shares(xp, self._xs, self._ys)
         out[:] = sum(
-            share * backend.take(heights, first + (a * rows + b)) for (a, b), share in zip(_CORNERS, shares, strict=True)
+            share * backend.take(heights, first + (a * rows + b))
+            for (a, b), share in zip(_CORNERS, shares, strict=True)
         )
 
     def _moments_fused(self, left: Array, values: Array) -> Array:
         out = self.backend.empty((cells := self._firsts.shape[0] - 1, 4))
-        self.backend.launch(hat_kernels.moments, cells, self._firsts, self._members, self._xs, self._ys, left, values, out)
+        self.backend.launch(
+            hat_kernels.moments, cells, self._firsts, self._members, self._xs, self._ys, left, values, out
+        )
         return out
 
     @fused_by(_moments_fused)

@@ -1,6 +1,7 @@
 """Carries heights from the nodes to other points."""
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -42,7 +43,7 @@ def interpolant(lattice: Lattice, values: Floats, team: Team, averages: bool = T
         ahead = np.ascontiguousarray((position - cells).T)
         fractions, total, weight = (1 - ahead, ahead), np.zeros(len(points)), np.zeros(len(points))
         for corner, nodes in zip(corners, numbers, strict=True):
-            share = np.prod([fractions[side][axis] for axis, side in enumerate(corner)], axis=0)
+            share = math.prod((fractions[side][axis] for axis, side in enumerate(corner)), start=np.ones(1))
             share[pending] = (averages & (nodes[pending] >= 0)) * (np.abs(share[pending]) + 1e-30)
             total += share * team.fetch(values, np.maximum(nodes, 0))
             weight += share

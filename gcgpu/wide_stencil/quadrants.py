@@ -19,16 +19,17 @@ _BATCH = 2**18  # pairs of a node and a point, times the directions
 class QuadrantSearch:
     """The points are sorted into strips along y, so that those near a node form a few contiguous runs.
 
-    `host` is NumPy, with or without its kernels.
+    `backend` has kernels, or else it is NumPy.
     """
 
-    def __init__(self, host: Backend, points: Floats, strip_width: float) -> None:
-        self.backend, self.points = host, points
+    def __init__(self, backend: Backend, points: Floats, strip_width: float) -> None:
+        self.backend, self.points = backend, points
         self._left, self._width = float(points[:, 0].min()), strip_width
         strip = ((points[:, 0] - self._left) / strip_width).astype(int)
         self._order = np.lexsort((points[:, 1], strip))
         self._points = points[self._order]
         self._starts = np.append(0, np.cumsum(np.bincount(strip)))
+        self._on_device = backend.array(self._points), backend.indices(self._starts)
 
     def __call__(self, nodes: Floats, radii: Floats, vectors: Floats) -> Integers:
         """(nodes, directions, 2, 2): the best point ahead and behind, to the left and right; or −1 if there is none.
@@ -41,12 +42,11 @@ class QuadrantSearch:
         return np.where(found < 0, -1, self._order[found])
 
     def _within_fused(self, widest: float, nodes: Floats, radii: Floats, vectors: Floats) -> Integers:
-        found = np.full((len(nodes), len(vectors), 2, 2), -1)
-        layout = (self._points, self._starts, self._left, self._width)
-        _search.run_on_cpu(
-            len(nodes), nodes, radii, vectors, widest, *layout, found, np.full((*found.shape, 2), np.inf)
-        )
-        return found
+        backend, shape = self.backend, (len(nodes), len(vectors), 2, 2)
+        found, best = backend.zeros(shape, backend.index_type) - 1, backend.zeros((*shape, 2)) + math.inf
+        asked, strips = map(backend.array, (nodes, radii, vectors)), (*self._on_device, self._left, self._width)
+        backend.launch(_search, len(nodes), *asked, widest, *strips, found, best)
+        return backend.to_host(found)
 
     @fused_by(_within_fused)
     def _within(self, widest: float, nodes: Floats, radii: Floats, vectors: Floats) -> Integers:

@@ -22,12 +22,12 @@ from .layer import tell_of_layer
 from .newton import Newton
 from .stencil import MARGIN, boundary_spacing, cloud_stencil, lattice_stencil
 
-_BYTES_PER_NODE = {"jacobi": 110, "newton": 720}
+_BYTES_PER_NODE = {"jacobi": 110, "newton": 740}
 _BYTES_PER_BOUNDARY_NODE = 150
 _ARRAY_CODE_FACTOR = 3.5
 _FEWEST_COARSE_NODES = 1000
 _COARSE_TOL = 0.5
-_FEWEST_FOR_HATS = 50_000
+_FEWEST_FOR_HATS = 100_000  # nodes; on fewer, they cost as much as they save
 _NODES_PER_HAT, _MOST_CELLS = 400, 128
 _NODES_OF_OVERHEAD = 500  # what the calls of one sweep of array code cost
 _SWEEPS_LIKE_NEWTON = 150
@@ -48,7 +48,7 @@ class WideStencilRun:
                 lattice = coarse_lattice or fitted_lattice(region, h)
                 starts, finest = team.split(lattice.size), h
                 first, last = starts[team.rank : team.rank + 2]
-                stencil = lattice_stencil(region, lattice, first, last, directions)
+                stencil = lattice_stencil(backend, region, lattice, first, last, directions)
                 nodes = interior = lattice.points(first, last)
             else:
                 cloud, starts = task.cloud.points, team.split(len(task.cloud.points))
@@ -57,7 +57,7 @@ class WideStencilRun:
                 finest = float(np.clip(np.quantile(task.cloud.spacings, 0.2), h / 16, h))
                 rim = region.outline.nodes(boundary_spacing(region, finest))
                 ordered = Cloud(cloud[order], task.cloud.spacings[order])
-                stencil = cloud_stencil(region, ordered, rim, first, last, directions)
+                stencil = cloud_stencil(backend, region, ordered, rim, first, last, directions)
                 nodes, interior = cloud[order[first:last]], cloud[first:last]
                 self._places = np.argsort(order)[first:last]
             if region.dimension == 2:
@@ -179,7 +179,8 @@ def _hats(task: Task, lattice: Lattice, nodes: Floats, ghosts: Integers, reach: 
     region = task.problem.region
     if region.dimension != 2 or lattice.size < _FEWEST_FOR_HATS:
         return None
-    corner = lattice.positions(np.floor((region.lower - lattice.phase) / lattice.h) - 0.5)  # no node on a cell's edge
+    first = np.floor((region.lower - lattice.phase) / lattice.h).astype(int)
+    corner = lattice.positions(first) - lattice.h / 2  # so that no node lies on a cell's edge
     sides = (region.upper - corner) / lattice.h
     width = np.ceil(max(np.sqrt(_NODES_PER_HAT * sides.prod() / lattice.size), 2 * reach, sides.max() / _MOST_CELLS))
     places = np.vstack([nodes, lattice.positions(lattice.cells(ghosts))])

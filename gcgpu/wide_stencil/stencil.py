@@ -1,4 +1,4 @@
-"""The wide stencil's gather indices and weights for one rank's nodes, built once on the host.
+"""The wide stencil's gather indices and weights for one rank's nodes, built once.
 
 A rank's vector of heights holds its own interior nodes, then its ghosts, then the boundary nodes that it reads.
 """
@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Flags, Floats, Integers
-from ..backends.namespaces import select_backend
+from ..backends.namespaces import Backend, select_backend
 from ..geometry.cloud import Cloud
 from ..geometry.lattice import Lattice, spans
 from ..geometry.region import Region
@@ -52,7 +52,9 @@ def boundary_spacing(region: Region, h: float) -> float:
     return h * min(1.29 * float(np.sqrt(h / region.radius)), 0.46)
 
 
-def lattice_stencil(region: Region, lattice: Lattice, start: int, stop: int, directions: Directions) -> Stencil:
+def lattice_stencil(
+    backend: Backend, region: Region, lattice: Lattice, start: int, stop: int, directions: Directions
+) -> Stencil:
     """The stencil of the lattice's nodes from `start` to `stop`."""
     h, count, reach = lattice.h, stop - start, directions.reach * lattice.h
     offsets, template = _template(directions, h)
@@ -84,9 +86,8 @@ def lattice_stencil(region: Region, lattice: Lattice, start: int, stop: int, dir
         near = outside(*runs(2 * reach + h), low, high)
         rows = lattice.positions(lattice.cells(np.array([start, stop - 1]).clip(0, lattice.size - 1)))[:, 0]
         rim = region.outline.nodes(boundary_spacing(region, h), (rows[0] - 1.01 * reach, rows[1] + 1.01 * reach))
-        search = _search(
-            directions.work(lattice.size), np.vstack([lattice.positions(lattice.cells(near)), rim]), reach / 4
-        )
+        points = np.vstack([lattice.positions(lattice.cells(near)), rim])
+        search = QuadrantSearch(_searcher(backend, directions.work(lattice.size)), points, reach / 4)
         places = np.append(place(near), high - low + np.arange(len(rim)))
 
     def arms_of(cells: Integers, first_cut: int) -> Arms:
@@ -114,12 +115,15 @@ def lattice_stencil(region: Region, lattice: Lattice, start: int, stop: int, dir
     return Stencil(pattern, regular, shifts, weights, totals, slopes, directions.frames, ghosts, np.vstack(boundary))
 
 
-def cloud_stencil(region: Region, cloud: Cloud, rim: Floats, start: int, stop: int, directions: Directions) -> Stencil:
+def cloud_stencil(
+    backend: Backend, region: Region, cloud: Cloud, rim: Floats, start: int, stop: int, directions: Directions
+) -> Stencil:
     """The stencil of a cloud's points from `start` to `stop`, with the boundary nodes `rim`."""
     count, size, points = stop - start, len(cloud.points), np.vstack([cloud.points, rim])
     radii = directions.reach * cloud.spacings[start:stop]
     tilt = float(np.sin(directions.angle))
-    search = _search(directions.work(size), points, directions.reach * float(np.sqrt(region.volume / size)) / 4)
+    strip_width = directions.reach * float(np.sqrt(region.volume / size)) / 4
+    search = QuadrantSearch(_searcher(backend, directions.work(size)), points, strip_width)
     arms = search_arms(region, search, points[start:stop], directions.vectors, radii, tilt, len(points))
     points = np.vstack([points, arms.cuts])
     used = np.zeros(len(points), dtype=bool)
@@ -133,9 +137,9 @@ def cloud_stencil(region: Region, cloud: Cloud, rim: Floats, start: int, stop: i
     return Stencil(pattern, np.zeros(count, dtype=bool), shifts, *_weigh(arms), directions.frames, ghosts, boundary)
 
 
-def _search(work: float, points: Floats, strip_width: float) -> QuadrantSearch:
-    """Set-up is on the host whatever the backend, and compiles only for a large problem."""
-    return QuadrantSearch(select_backend("numpy").sized(work), points, strip_width)
+def _searcher(backend: Backend, work: float) -> Backend:
+    """A backend without kernels leaves the search to the host, which compiles only for a large problem."""
+    return backend if backend.fused else select_backend("numpy").sized(work)
 
 
 def _weigh(arms: Arms) -> tuple[Floats, Floats, Floats]:
@@ -155,15 +159,8 @@ def _template(directions: Directions, h: float) -> tuple[Integers, Arms]:
     if vectors.shape[1] == 2:
         side = int(directions.reach) + 1
         patch = np.indices((2 * side + 1,) * 2).reshape(2, -1).T - side
-        arms = search_arms(
-            None,
-            _search(0, h * patch.astype(float), h),
-            np.zeros((1, 2)),
-            vectors,
-            np.array([h * directions.reach]),
-            2.0,
-            0,
-        )
+        search = QuadrantSearch(Backend("numpy", np), h * patch.astype(float), h)
+        arms = search_arms(None, search, np.zeros((1, 2)), vectors, np.array([h * directions.reach]), 2.0, 0)
         return patch[arms.neighbours[0]], arms
     offsets = np.stack([vectors, -vectors], axis=1)[:, :, None].astype(int)
     along = h * np.linalg.norm(offsets, axis=-1)[None]

@@ -16,7 +16,7 @@ from gcgpu.backends.launch import team_of
 from gcgpu.backends.namespaces import select_backend
 from gcgpu.solvers.krylov import solve_linear
 from gcgpu.solvers.sparse import Matrix
-from gcgpu.wide_stencil import newton, patch
+from gcgpu.wide_stencil import newton, patch, run
 from tests.support import after_sweeps, hard_laplacian
 
 comm = MPI.COMM_WORLD
@@ -59,8 +59,10 @@ def agreement(folder):
 
     problem = gallery.detached_sphere()
     assert_same(after_sweeps(problem, 2**-6, 500, comm=comm), after_sweeps(problem, 2**-6, 500), 1e-12)
-    piece, alone = solve(problem, 2**-7, comm=comm), solve(problem, 2**-7)
+    with mock.patch.object(run, "_FEWEST_FOR_HATS", 0):
+        piece, alone = solve(problem, 2**-7, comm=comm), solve(problem, 2**-7)
     assert_same(piece, alone, 2e-8)
+    assert piece.iterations <= alone.iterations + 1
     assert_same(solve(problem, 2**-5, comm=comm, initial=piece), solve(problem, 2**-5), 2e-8)
     piece.save(folder / "u.npz")
     np.testing.assert_allclose(gcgpu.load(folder / "u.npz").values, alone.values, rtol=0, atol=2e-8)

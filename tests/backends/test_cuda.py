@@ -11,7 +11,7 @@ from numba import int64, uint64
 import gcgpu
 from gcgpu.backends.kernels import Kernel, kernel
 from gcgpu.backends.namespaces import Backend
-from gcgpu.wide_stencil import newton, patch
+from gcgpu.wide_stencil import newton, patch, run
 from tests.cuda_on_cpu import CUDA_ON_CPU, RawKernel
 from tests.support import ROOT
 
@@ -121,7 +121,8 @@ def test_every_kernel_compiles_for_a_gpu(monkeypatch):
         gcgpu.solve(problem, h, scheme="geometric", backend=CUDA_ON_CPU)
     monkeypatch.setattr(newton, "_FEWEST_FOR_PATCH", 0)
     monkeypatch.setattr(patch, "_LARGEST_SHARE", 1)
-    gcgpu.solve(gcgpu.gallery.ridge(), 2**-5, backend=CUDA_ON_CPU)
+    monkeypatch.setattr(run, "_FEWEST_FOR_HATS", 0)
+    gcgpu.solve(gcgpu.gallery.ridge(), 2**-6, backend=CUDA_ON_CPU)
     for source in sources:
         ptx = ptx_of(nvrtc, source)
         assert ".entry" in ptx

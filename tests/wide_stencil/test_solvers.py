@@ -10,7 +10,7 @@ from bench.reads import counting_reads
 from gcgpu import Ball, Problem, gallery, solve
 from gcgpu.solvers.krylov import LinearResult
 from gcgpu.wide_stencil import newton, patch
-from tests.support import GALLERY
+from tests.support import GALLERY, stencil_of
 
 pytestmark = pytest.mark.slow
 
@@ -103,12 +103,14 @@ def test_the_host_reads_the_device_only_every_so_many_sweeps():
     assert 0 < len(reads) < solution.iterations / 20
 
 
-def test_a_gpus_path_reads_little_but_the_result():
+def test_a_gpus_path_reads_little_but_the_result_and_the_neighbours_near_the_boundary():
     backend, problem = MeteredBackend.new(), gallery.detached_sphere()
     solution = solve(problem, 2**-5, backend=backend)
     assert distance(solution, solve(problem, 2**-5)) < 2 * TOL
     assert solution.iterations < backend.meter.reads < 20 * solution.iterations
-    assert 8 < backend.meter.bytes_read / np.sum(~solution.on_boundary) < 12
+    stencil = stencil_of(problem.domain, 2**-5 / problem.domain.region.scale)[0]
+    neighbours = stencil.shifts[~stencil.regular].nbytes
+    assert 8 < (backend.meter.bytes_read - neighbours) / np.sum(~solution.on_boundary) < 12
 
 
 def test_solving_on_patches_keeps_the_answer(layer, monkeypatch):

@@ -167,11 +167,13 @@ def test_all_layers_agree_after_the_same_sweeps(problem, h, layer):
 
 
 @pytest.mark.parametrize("count", [2, 8])
-def test_the_search_and_its_kernel_find_the_same_neighbours(count):
+def test_the_search_and_its_kernel_find_the_same_neighbours(count, layer):
+    if not (backend := select_backend(**layer)).fused:
+        pytest.skip("this layer leaves the search to the host")
     random = np.random.default_rng(count)
     points = np.vstack([np.indices((20, 20)).reshape(2, -1).T / 20, random.random((3000, 2)) + np.array([1, 0])])
     radii, vectors = random.uniform(0.001, 0.2, len(points)), Directions.choose(2, 1, count).vectors
-    array, fused = (QuadrantSearch(select_backend("numpy", fused=f), points, 0.03) for f in (False, True))
+    array, fused = (QuadrantSearch(each, points, 0.03) for each in (select_backend("numpy", fused=False), backend))
     found = array(points, radii, vectors)
     np.testing.assert_array_equal(found, fused(points, radii, vectors))
     assert 0 < (found < 0).mean() < 0.5
