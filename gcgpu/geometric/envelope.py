@@ -22,6 +22,7 @@ from .rings import Draft
 _NUDGE = 1e-14 * np.array([0.7548776662, 0.5698402910, 0.4301597090])  # takes a point off the lattice's lines
 _INWARD = 1e-11  # takes it off a straight side, where the walls' price would magnify round-off
 _STRIDES = (4096, 256, 16, 1)
+_LOOK_AHEAD = 8  # rings; a few searches walk far into another rank's nodes, and all ranks wait for each fetch
 
 
 def locate(draft: Draft, points: Floats, steepest: float) -> tuple[Array, Array]:
@@ -87,7 +88,7 @@ class _Search:
             if team.size == 1 or not team.max((pending := pending[waiting >= 0]).shape[0]):
                 return
             sites = self.backend.xp.reshape(self.backend.xp.take(self.bases, pending, axis=0), (-1,))
-            self.draft.fetch(sites[self.backend.take(self.draft.length, sites) < 0])
+            self.draft.fetch(sites[self.backend.take(self.draft.length, sites) < 0], _LOOK_AHEAD)
 
     def result(self) -> tuple[Array, Array]:
         """The weights are those of the points themselves, unless a sliver magnifies the nudge."""

@@ -22,6 +22,9 @@ from ..solvers.table import running_total
 from . import kernels
 from .ragged import distinct, spans
 
+_HOST = Backend("numpy", np)
+_FEW_MEMBERS = 4096  # they take about as long to send as an empty round of messages
+
 
 @dataclass(frozen=True)
 class Share:
@@ -103,6 +106,7 @@ class Draft:
         self.share = share = rings.share
         self.backend, xp, kind = share.backend, share.backend.xp, share.backend.index_type
         self.sites, self.ghosts = xp.asarray(rings.sites, copy=True), rings.ghosts
+        self._sorted_ghosts, self._ghost_order = np.append(self.ghosts, -1), np.arange(len(self.ghosts) + 1)
         if heights is not None:
             self.sites[share.walls :, share.dimension] = rings.with_ghosts(heights)
         none, unknown = self.backend.zeros(share.walls, kind), self.backend.zeros(len(rings.ghosts), kind)
@@ -162,34 +166,49 @@ class Draft:
         share, backend, xp, first = self.share, self.backend, self.backend.xp, self.share.ranges[self.share.team.rank]
         places = numbers + share.walls - np.where(numbers < 0, 0, first)
         foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + share.count)))
-        new, at = np.unique(numbers[foreign], return_index=True)
-        if (is_new := ~np.isin(new, self.ghosts, kind="sort")).any():
+        wanted, at, place = np.unique(numbers[foreign], return_index=True, return_inverse=True)
+        slots, known = np.searchsorted(self._sorted_ghosts[:-1], wanted), len(self.ghosts)
+        found, new = self._ghost_order[slots], np.flatnonzero(self._sorted_ghosts[slots] != wanted)
+        if len(new):
             assert rows is not None
-            unknown = backend.zeros(int(is_new.sum()), backend.index_type)
-            self.ghosts = np.append(self.ghosts, new[is_new])
-            self.sites = xp.concat([self.sites, backend.array(rows[foreign[at[is_new]]])])
+            found[new], unknown = known + np.arange(len(new)), backend.zeros(len(new), backend.index_type)
+            self._sorted_ghosts = np.insert(self._sorted_ghosts, slots[new], wanted[new])
+            self._ghost_order = np.insert(self._ghost_order, slots[new], found[new])
+            self.ghosts = np.append(self.ghosts, wanted[new])
+            self.sites = xp.concat([self.sites, backend.array(rows[foreign[at[new]]])])
             self.first, self.length = xp.concat([self.first, unknown]), xp.concat([self.length, unknown - 1])
-        order = np.argsort(self.ghosts)
-        places[foreign] = share.own.stop + order[np.searchsorted(self.ghosts, numbers[foreign], sorter=order)]
+        places[foreign] = share.own.stop + found[place]
         return backend.indices(places)
 
-    def fetch(self, sites: Array) -> None:
-        """Get the present rings of the ghosts among these sites from their owners. All ranks call this together."""
+    def fetch(self, sites: Array, depth: int = 0) -> None:
+        """Get the present rings of the ghosts among these sites from their owners. All ranks call this together.
+
+        If they are few, the owners add the rings of their nodes within `depth` steps of them.
+        """
         share, backend, team = self.share, self.backend, self.share.team
         wanted = self.numbers_of(distinct(backend, sites[sites >= share.own.stop]))
         parts = [wanted[share.owners(wanted) == rank] for rank in range(team.size)]
         asked = team.route([part if len(part) else None for part in parts])
-        replies = team.route([None if numbers is None else self._describe(numbers) for numbers in asked])
+        replies = team.route([None if numbers is None else self._describe(numbers, depth) for numbers in asked])
         if len(wanted):
-            lengths, members, rows = map(np.concatenate, zip(*filter(None, replies), strict=True))
-            starts = backend.indices(np.append(0, np.cumsum(lengths)))
-            self.rewrite(self.sites_of(np.concatenate(parts)), starts, self.sites_of(members, rows))
+            numbers, lengths, members, rows = map(np.concatenate, zip(*filter(None, replies), strict=True))
+            starts, columns = backend.indices(np.append(0, np.cumsum(lengths))), self.sites_of(members, rows)
+            self.rewrite(self.sites_of(numbers), starts, columns)
 
-    def _describe(self, numbers: Integers) -> tuple[Integers, Integers, Floats]:
-        backend, rows = self.backend, self.sites_of(numbers)
-        first, length = (backend.to_host(backend.take(each, rows)) for each in (self.first, self.length))
-        members = backend.take(self.columns, backend.indices(host_spans(first, first + length)))
-        return length, self.numbers_of(members), backend.to_host(self.rows_of(members))
+    def _describe(self, numbers: Integers, depth: int) -> tuple[Integers, Integers, Integers, Floats]:
+        """The numbers of these own nodes and of those near them, their rings' lengths, and the members with rows."""
+        backend, share = self.backend, self.share
+        shift = share.walls - share.ranges[share.team.rank]
+        sites = numbers + shift
+        for step in range(depth + 1):
+            rows = backend.indices(sites)
+            first, length = (backend.to_host(backend.take(each, rows)) for each in (self.first, self.length))
+            members = backend.take(self.columns, backend.indices(host_spans(first, first + length)))
+            if step == depth or members.shape[0] > _FEW_MEMBERS:
+                break
+            near = backend.to_host(members)
+            sites = distinct(_HOST, np.append(sites, near[(near >= share.walls) & (near < share.own.stop)]))
+        return sites - shift, length, self.numbers_of(members), backend.to_host(self.rows_of(members))
 
     def finished(self) -> tuple[Rings, Array]:
         """The own rings without the entries and ghosts that they can do without, and the entries' weights."""
