@@ -37,17 +37,17 @@ def _compute_cells_fused(draft: Draft, rows: Array, results: Array) -> Array:
     backend.launch(
         kernels.cell.given(DIMENSION=share.dimension), rows.shape[0], rows, *draft.tables, first_rim, *outputs
     )
-    return rows[asks]
+    return asks
 
 
 @fused_by(_compute_cells_fused)
 def compute_cells(draft: Draft, rows: Array, results: Array) -> Array:
-    """Fill in the weights and findings of these rows' entries, and return the rows that have found anything.
+    """Fill in the weights and findings of these rows' entries, and say which of the rows have found anything.
 
     `results` gets a column for each: μ; −∂μᵢ/∂uᵢ; 0 for no cell, 1 for a small one and 2 for a large; a mean slope.
     """
     parts = [_compute(draft, block, results) for block in _blocks(draft, rows)]
-    return draft.backend.xp.concat(parts) if parts else rows
+    return draft.backend.xp.concat(parts) if parts else rows > 0
 
 
 def _corners_fused(draft: Draft) -> Array:
@@ -234,7 +234,7 @@ def _compute(draft: Draft, rows: Array, results: Array) -> Array:
         line = results[number, :]
         backend.put(line, rows, values)
         results[number, :] = line
-    return rows[asks > 0]
+    return asks > 0
 
 
 def _intruders(draft: Draft, cut: _Cut, facets: Runs, on_rim: Array) -> Array:

@@ -113,7 +113,7 @@ class _Search:
     def _descend(self, pending: Array) -> Array:
         """Pivot as far as the known rings allow. Return a site that each query waits for, or NOTHING."""
         backend, xp, take, draft = self.backend, self.backend.xp, self.backend.take, self.draft
-        active = pending
+        active, longest = pending, int(xp.max(draft.length))
         for _ in range(MOST_PIVOTS):
             if not active.shape[0]:
                 break
@@ -121,7 +121,7 @@ class _Search:
             inverse, rises = self._frame(basis)
             shares = self._coordinates(basis, inverse, self._offset(self.queries, active, basis))
             self.shares = self._assign(self.shares, active, xp.stack(shares, axis=1))
-            entering = self._entering(active, basis, inverse, rises)
+            entering = self._entering(active, basis, inverse, rises, longest)
             is_real = xp.astype(entering >= draft.share.walls, xp.float64)
             uses = self._coordinates(basis, inverse, self._edge(basis[0], xp.clip(entering, min=0))[0], is_real)
             ratios = xp.stack(
@@ -137,7 +137,9 @@ class _Search:
         sites = xp.take(self.bases, pending, axis=0)
         return xp.max(xp.where(take(draft.length, sites) < 0, sites, NOTHING), axis=1)
 
-    def _entering(self, active: Array, basis: list[Array], inverse: list[list[Array]], rises: list[Array]) -> Array:
+    def _entering(
+        self, active: Array, basis: list[Array], inverse: list[list[Array]], rises: list[Array], longest: int
+    ) -> Array:
         """The hint that is deepest below the basis's plane, or else such a member of its nodes' shorter rings."""
         backend, xp, take, draft, count = self.backend, self.backend.xp, self.backend.take, self.draft, active.shape[0]
 
@@ -160,7 +162,7 @@ class _Search:
         length = take(draft.length, sites)
         shortest = xp.min(xp.where(sites >= draft.share.walls, length, length[:1, :]), axis=0)
         length = xp.where((shortest >= 0) & (length <= xp.clip(shortest, min=SHORT_RING)), length, 0)
-        rings = Runs(backend, xp.reshape(take(draft.first, sites), (-1,)), xp.reshape(length, (-1,)))
+        rings = Runs(backend, xp.reshape(take(draft.first, sites), (-1,)), xp.reshape(length, (-1,)), longest)
         depth, member = (
             xp.reshape(each, sites.shape)
             for each in rings.map(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array
+from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
 from ..solvers.table import running_total
 
@@ -23,12 +24,33 @@ def where_true(backend: Backend, flags: Array) -> Array:
     return backend.xp.astype(backend.xp.nonzero(flags)[0], backend.index_type)
 
 
+def totals(backend: Backend, *vectors: Array) -> list[int]:
+    """The sum of each vector of flags or lengths, in one read from the device."""
+    xp = backend.xp
+    return backend.to_host(xp.stack([xp.sum(xp.astype(each, xp.int64)) for each in vectors])).tolist()
+
+
+@fused_by(lambda backend, values, flags, count: values[flags], only="cpu")
+def picked(backend: Backend, values: Array, flags: Array, count: int) -> Array:
+    """values[flags], without the read that a mask takes. `count` flags are set."""
+    if not count:
+        return values[:0]
+    seen = running_total(backend, backend.xp.astype(flags, backend.index_type))
+    return backend.take(values, backend.xp.searchsorted(seen[1:], backend.arange(count), side="right"))
+
+
+def sorted_with_firsts(backend: Backend, values: Array) -> tuple[Array, Array]:
+    """The values in rising order, and which is the first of its kind."""
+    xp, values = backend.xp, backend.xp.sort(values, stable=False)
+    if not values.shape[0]:
+        return values, values != values
+    return values, values != xp.concat([values[:1] - 1, values[:-1]])
+
+
 def distinct(backend: Backend, values: Array) -> Array:
     """In rising order, which the standard's `unique_values` does not promise."""
-    if not values.shape[0]:
-        return values
-    values = backend.xp.sort(values, stable=False)
-    return backend.xp.concat([values[:1], values[1:][values[1:] != values[:-1]]])
+    values, is_first = sorted_with_firsts(backend, values)
+    return values[is_first]
 
 
 def chosen(backend: Backend, table: Array, slots: Array) -> Array:

@@ -123,10 +123,10 @@ class Draft:
     def tables(self) -> tuple[Array, Array, Array, Array]:
         return self.sites, self.first, self.length, self.columns
 
-    def entries(self, rows: Array) -> tuple[Array, Array]:
-        """The row and the place of each entry of these rows."""
+    def entries(self, rows: Array, total: int | None = None) -> tuple[Array, Array]:
+        """The row and the place of each entry of these rows. Knowing their `total` spares a read."""
         take = self.backend.take
-        run, places, _ = spans(self.backend, take(self.first, rows), take(self.length, rows))
+        run, places, _ = spans(self.backend, take(self.first, rows), take(self.length, rows), total)
         return take(rows, run), places
 
     def rewrite(self, rows: Array, starts: Array, columns: Array) -> None:
@@ -237,8 +237,8 @@ def _kept_fused(backend: Backend, first: Array, length: Array, weights: Array, c
 
 @fused_by(_kept_fused)
 def _kept(backend: Backend, first: Array, length: Array, weights: Array, columns: Array) -> tuple[Array, ...]:
-    _, places, starts = spans(backend, first, length)
-    kept = ~(backend.take(weights, places) < 0)
-    starts = backend.take(running_total(backend, backend.xp.astype(kept, backend.index_type)), starts)
-    places = places[kept]
+    seen = running_total(backend, backend.xp.astype(~(weights < 0), backend.index_type))
+    before = backend.take(seen, first)
+    _, ranks, starts = spans(backend, before, backend.take(seen, first + length) - before)
+    places = backend.xp.searchsorted(seen[1:], ranks, side="right")
     return starts, backend.take(columns, places), backend.take(weights, places)
