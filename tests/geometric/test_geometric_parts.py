@@ -88,7 +88,7 @@ def test_nodes_of_a_straight_side_return_to_the_hull():
 @pytest.mark.filterwarnings("ignore:round-off leaves some faces")
 def test_wrong_rings_give_no_silent_answer(monkeypatch):
     """With the repair switched off, the rings stay those of the first guess."""
-    monkeypatch.setattr(repair, "_take_in", lambda draft, asking, prune: asking[:0])
+    monkeypatch.setattr(repair, "_take_in", lambda draft, rows, asks, prune: rows[:0])
     with pytest.raises(gcgpu.ConvergenceError):
         gcgpu.solve(gcgpu.Problem(SQUARE, 1e-3, lambda x, y: x * y), 1 / 4, scheme="geometric")
 
@@ -98,7 +98,7 @@ def test_the_last_check_refuses_cells_that_overlap(monkeypatch):
 
     def with_a_ring_cut_short(surface):
         surface.rings.columns[surface.rings.starts[40] : surface.rings.starts[41]] = surface.rings.columns[0]
-        monkeypatch.setattr(repair, "_take_in", lambda draft, asking, prune: asking[:0])
+        monkeypatch.setattr(repair, "_take_in", lambda draft, rows, asks, prune: rows[:0])
         return checked(surface)
 
     monkeypatch.setattr(newton.Surface, "checked", with_a_ring_cut_short)
