@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -57,6 +57,19 @@ class Team:
     def split(self, total: int) -> Integers:
         """The starts that give every rank a nearly equal share of `total` items. This takes no communication."""
         return total * np.arange(self.size + 1) // self.size
+
+    def own(self, starts: Integers) -> slice:
+        """This rank's items, given where each rank's start. Like the next two, this takes no communication."""
+        return slice(*starts[self.rank : self.rank + 2].tolist())
+
+    def part(self, total: int) -> slice:
+        """This rank's items under `split`."""
+        return self.own(self.split(total))
+
+    def owners(self, labels: Integers, ranges: Sequence[Integers]) -> Integers:
+        """The rank that has each label, where `ranges` follow one another, and each lists the ranks' starts."""
+        starts = np.concatenate([each[:-1] for each in ranges])
+        return (np.searchsorted(starts, labels, side="right") - 1) % self.size
 
     def collect(self, array: Any) -> Iterator[Any]:
         """On rank 0, each rank's host array in turn. Elsewhere nothing. Every rank must run it to its end."""

@@ -10,6 +10,7 @@ from ..errors import ConvergenceError
 from ..readers.tables import read_points
 from ..results.display import show_error, show_seconds, show_spacing
 from ..runs.checkpoint import is_of_fixed_grid
+from ..runs.options import default_scheme
 from ..solution import Solution, load
 from ..solve import solve
 from .arguments import (
@@ -89,8 +90,7 @@ def _read_inputs(arguments: argparse.Namespace) -> Job:
     options = job.options
     if not options.keys() & {"h", "points", "accuracy", "max_nodes"} and _calls_for_lattice(job):
         options["h"] = default_grids(job.problem.domain)[-1]
-    refines = "accuracy" in options or not options.keys() & {"h", "points"}
-    options.setdefault("scheme", "geometric" if refines else "wide-stencil")
+    options.setdefault("scheme", default_scheme(**options))
     return job
 
 

@@ -50,8 +50,7 @@ class LineRun:
         """There is no first iterate."""
 
     def state(self) -> Floats:
-        team = self._task.team
-        return self.solver.heights[slice(*team.split(len(self.solver.heights))[team.rank : team.rank + 2])]
+        return self.solver.heights[self._task.team.part(len(self.solver.heights))]
 
     def restore(self, state: Floats, iteration: int) -> None:
         self.solver.iteration = iteration
@@ -65,7 +64,7 @@ class LineRun:
 
 def share_of_line(team: Team, count: int) -> tuple[np.ndarray, int]:
     """Which of so many rising nodes a rank reports, and how many of them are interior."""
-    inner = 1 + np.arange(*team.split(count - 2)[team.rank : team.rank + 2])
+    inner = 1 + np.r_[team.part(count - 2)]
     return np.append(inner, [0, count - 1]) if team.rank == team.size - 1 else inner, len(inner)
 
 

@@ -19,6 +19,7 @@ from ..geometry.meshing.guarded_delaunay import Delaunay
 from ..geometry.region import Region
 from ..geometry.skin import skin_nodes
 from ..problems.problem import ScaledProblem
+from ..scheme import Task
 from .crowding import uncrowded
 from .masses import sliver_pieces, voronoi_pieces
 from .quadrature import Cubes, Simplices
@@ -58,6 +59,10 @@ class Layout:
         self.lattice = lattice = Lattice.inside(region, h, h / 2) if cloud is None else None
         self.size = lattice.size if lattice else len(cloud if cloud is not None else ())
 
+    @classmethod
+    def of(cls, task: Task, h: float) -> Layout:
+        return cls(task.problem, task.team, h, task.cloud.points if task.cloud else None)
+
     @cached_property
     def rim(self) -> Floats:
         rim = self.whole_rim
@@ -82,7 +87,7 @@ class Layout:
     @cached_property
     def nodes(self) -> Nodes:
         rank, ranges = self._team.rank, self._team.split(self.size)
-        labels, firsts = np.arange(*ranges[rank : rank + 2]), ranges[1:-1].clip(max=self.size - 1)
+        labels, firsts = np.r_[self._team.own(ranges)], ranges[1:-1].clip(max=self.size - 1)
         if self._cloud is not None:
             order = np.lexsort((self._cloud[:, 1], np.floor(self._cloud[:, 0] / self._h)))
             labels, firsts = order[labels], order[firsts]

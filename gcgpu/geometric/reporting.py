@@ -27,8 +27,7 @@ def polyhedron_of(surface: Surface) -> tuple[Floats, Integers, bool]:
 
 def by_label(team: Team, labels: Integers, values: Floats, ranges: Sequence[Integers]) -> Floats:
     """This rank's values in each of some ranges of labels, which follow one another and are shared among the ranks."""
-    starts = np.concatenate([each[:-1] for each in ranges])
-    owners = (np.searchsorted(starts, labels, side="right") - 1) % team.size
+    owners = team.owners(labels, ranges)
     received = team.route([(labels[owners == rank], values[owners == rank]) for rank in range(team.size)])
     labels, values = map(np.concatenate, zip(*received, strict=True))
     return values[np.argsort(labels, kind="stable")]

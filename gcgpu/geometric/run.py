@@ -26,11 +26,11 @@ class GridRun:
         if task.initial and task.initial_is_spread:
             task = replace(task, initial=task.initial.joined(task.team.share), initial_is_spread=False)
         self._task, problem, team = task, task.problem, task.team
-        self._layout = layout = Layout(problem, team, task.h, task.cloud.points if task.cloud else None)
+        self._layout = layout = Layout.of(task, task.h)
         if not layout.size:
             raise too_coarse(task)
         self._ranges = team.split(layout.size), layout.size + team.split(len(layout.rim))
-        inner, outer = (np.arange(*each[team.rank : team.rank + 2]) for each in self._ranges)
+        inner, outer = (np.r_[team.own(each)] for each in self._ranges)
         self._nodes, self.interior_count = (
             np.vstack([layout.interior(inner), layout.rim[outer - layout.size]]),
             len(inner),
@@ -45,10 +45,8 @@ class GridRun:
     @property
     def points(self) -> Floats:
         """With every corner of a polygon, as released checkpoints have them."""
-        team, rim = self._task.team, self._layout.whole_rim
-        return np.vstack(
-            [self._nodes[: self.interior_count], rim[slice(*team.split(len(rim))[team.rank : team.rank + 2])]]
-        )
+        rim = self._layout.whole_rim
+        return np.vstack([self._nodes[: self.interior_count], rim[self._task.team.part(len(rim))]])
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
         return (interior := self._nodes[: self.interior_count]), self._task.problem.curvature(interior)
@@ -58,10 +56,8 @@ class GridRun:
 
     def state(self) -> Floats:
         """The heights in the order of their labels, with NaN at an interior node without mass."""
-        equations, nodes = self._equations, self._equations.nodes
-        heights = np.full(len(nodes.points), np.nan)
-        heights[equations.kept] = equations.backend.to_host(self.solver.surface.heights)
-        return by_label(self._task.team, nodes.labels, heights, [self._task.team.split(nodes.total)])
+        team, nodes = self._task.team, self._equations.nodes
+        return by_label(team, nodes.labels, self.solver.surface.heights_or_nan(), [team.split(nodes.total)])
 
     def restore(self, state: Floats, iteration: int) -> None:
         """Release 0.1.0 left out nodes of little mass, and not which. Such a state only counts its steps."""

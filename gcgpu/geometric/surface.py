@@ -138,6 +138,12 @@ class Surface:
     def is_complete(self) -> bool:
         return not self.equations.maxima(self.is_hidden)[0] > 0
 
+    def heights_or_nan(self) -> Floats:
+        """On the host, at all of a rank's nodes, with NaN at an interior one without mass."""
+        heights = np.full(len(self.equations.kept), np.nan)
+        heights[self.equations.kept] = self.equations.backend.to_host(self.heights)
+        return heights
+
     def moved_to(self, heights: Array) -> Surface:
         return self.equations.surface(heights, self.rings)
 

@@ -17,6 +17,15 @@ _MOST_DIRECTIONS = 256
 _CHECKPOINT_EVERY = 300.0
 
 
+def refines(h: Any = None, points: Any = None, accuracy: Any = None, **others: Any) -> bool:
+    """Whether these keywords ask for a solve to an accuracy."""
+    return accuracy is not None or (h is None and points is None)
+
+
+def default_scheme(**keywords: Any) -> str:
+    return "geometric" if refines(**keywords) else "wide-stencil"
+
+
 @dataclass
 class Options:
     h: float | None
@@ -35,7 +44,7 @@ class Options:
 
     @property
     def refines(self) -> bool:
-        return self.accuracy is not None or (self.h is None and self.points is None)
+        return refines(self.h, self.points, self.accuracy)
 
     def check(self, problem: Problem, schemes: Collection[str]) -> None:
         """Raise ValueError for a bad value or combination, and turn the numbers into plain ints and floats."""
@@ -43,7 +52,7 @@ class Options:
             hint = ". Call the gallery's function to get one" if callable(problem) else ""
             raise ValueError(f"problem must be a gcgpu.Problem, not {problem!r:.80}{hint}")
         if self.scheme is None:
-            self.scheme = "geometric" if self.refines else "wide-stencil"
+            self.scheme = default_scheme(**vars(self))
         for name, value, known in (("scheme", self.scheme, schemes), ("solver", self.solver, SOLVERS)):
             if value not in tuple(known):
                 raise ValueError(f"unknown {name} {value!r:.80}: use {' or '.join(map(repr, known))}")

@@ -117,8 +117,7 @@ class Shared:
     def __init__(self, matrix: Matrix, row_weights: Array | None) -> None:
         self._backend, self._team = backend, team = matrix.backend, matrix.halo.team
         diagonal, starts, columns, weights = map(backend.to_host, matrix.arrays)
-        ranges = team.starts(matrix.count)
-        self._own, self._count = slice(*ranges[team.rank : team.rank + 2].tolist()), matrix.count
+        self._own, self._count = team.own(team.starts(matrix.count)), matrix.count
         numbers = np.append(np.arange(self._own.start, self._own.stop), matrix.halo.numbers())
         guess = diagonal[:0] if row_weights is None else backend.to_host(row_weights)
         pieces = team.share((diagonal, np.diff(starts), numbers[columns], weights, guess))

@@ -4,6 +4,9 @@ Refining there would go on for ever, and spoil the signs of the error elsewhere.
 it is, and its error is counted apart.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from ...arrays import Flags, Floats
@@ -45,12 +48,15 @@ class Cliffs:
         ]
 
     def cover(self, points: Floats, widened: float = 1.0) -> Flags:
-        from scipy.spatial import KDTree
-
         if not self._found:
             return np.zeros(len(points), bool)
-        tree = KDTree(np.vstack([ends for _, _, ends in self._found]))
-        return tree.query(points, distance_upper_bound=widened * self._radius)[0] < np.inf
+        return self._tree.query(points, distance_upper_bound=widened * self._radius)[0] < np.inf
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(np.vstack([ends for _, _, ends in self._found]))
 
     def tallest(self, rim: Rim, error: float) -> Cliff | None:
         """`error` is the estimate that the local errors within the discs give."""

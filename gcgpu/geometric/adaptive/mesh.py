@@ -42,7 +42,7 @@ class Mesh:
     def joined_by(self, triangles: Integers) -> Mesh:
         """The same nodes with other triangles, each of which one rank gives."""
         if self.team.size > 1:
-            owners = self._owners(triangles)
+            owners = self.team.owners(triangles, self.ranges)
             parts = [triangles[(owners == rank).any(axis=1)] for rank in range(self.team.size)]
             triangles = np.concatenate(self.team.route(parts))
         return replace(self, triangles=triangles)
@@ -53,7 +53,7 @@ class Mesh:
 
     @cached_property
     def nodes(self) -> Nodes:
-        labels = np.concatenate([np.arange(*each[self.team.rank : self.team.rank + 2]) for each in self.ranges])
+        labels: Integers = np.r_[tuple(map(self.team.own, self.ranges))]
         points = self.points.take(labels, axis=0) if self.team.size > 1 else self.points
         return Nodes(points, labels, self.interior_total, len(self.points))
 
@@ -63,7 +63,8 @@ class Mesh:
         return self.triangles[self.owns(self.triangles.min(axis=1))] if self.team.size > 1 else self.triangles
 
     def owns(self, labels: Integers) -> Flags:
-        return self._owners(labels) == self.team.rank if self.team.size > 1 else np.ones(labels.shape, bool)
+        team = self.team
+        return team.owners(labels, self.ranges) == team.rank if team.size > 1 else np.ones(labels.shape, bool)
 
     def everywhere(self, values: np.ndarray) -> np.ndarray:
         """A value for every node, from each rank's values for its own."""
@@ -104,10 +105,6 @@ class Mesh:
         tails, heads = edges_of(number[triangles])
         limits = np.searchsorted(tails, np.append(numbers, numbers[-1:] + 1) if len(numbers) else [0])
         return np.diff(limits), heads[limits[0] : limits[-1]].astype(number.dtype), is_exposed[labels]
-
-    def _owners(self, labels: Integers) -> Integers:
-        starts = np.concatenate([each[:-1] for each in self.ranges])
-        return (np.searchsorted(starts, labels, side="right") - 1) % self.team.size
 
 
 def edge_keys(first: Integers, second: Integers) -> Integers:

@@ -42,21 +42,21 @@ class Plane:
 
     def first(self, task: Task, h: float, aim: Aim) -> PlaneLevel:
         team = task.team
-        layout = Layout(task.problem, team, h, task.cloud.points if task.cloud else None)
+        layout = Layout.of(task, h)
         points = np.vstack([layout.interior(np.arange(layout.size)), layout.rim])
         triangles = Delaunay(points).simplices()
-        share = triangles[slice(*team.split(len(triangles))[team.rank : team.rank + 2])]
+        share = triangles[team.part(len(triangles))]
         mesh, _ = Mesh.arranged(team, points, np.arange(len(points)) >= layout.size, share)
         return PlaneLevel(self, task, mesh, aim, Heritage(*np.tile([[np.nan], [np.nan], [1]], len(points))), -1.0)
 
     def count(self, task: Task, h: float) -> int:
-        layout = Layout(task.problem, task.team, h, task.cloud.points if task.cloud else None)
+        layout = Layout.of(task, h)
         return layout.size + len(layout.rim)
 
     def restored(self, task: Task, state: Floats, aim: Aim) -> PlaneLevel:
         count, inner = state[:2].astype(int)
         table, triangles = state[3 : 3 + 5 * count].reshape(-1, 5), state[3 + 5 * count :].reshape(-1, 3)
-        share = triangles[slice(*task.team.split(len(triangles))[task.team.rank : task.team.rank + 2])].astype(int)
+        share = triangles[task.team.part(len(triangles))].astype(int)
         mesh, order = Mesh.arranged(task.team, table[:, :2], np.arange(count) >= inner, share)
         return PlaneLevel(self, task, mesh, aim, Heritage(*table[order, 2:].T.copy()), state[2])
 
@@ -82,8 +82,7 @@ class PlaneLevel:
         return SolvedPlane(self)
 
     def state(self) -> Floats:
-        mesh, heights = self.mesh, np.full(len(self.equations.kept), np.nan)
-        heights[self.equations.kept] = self.equations.backend.to_host(self.solver.surface.heights)
+        mesh, heights = self.mesh, self.solver.surface.heights_or_nan()
         table = np.column_stack([mesh.points, mesh.everywhere(heights), *self.heritage[1:]])
         nodes: Any = (
             np.append([self.count, mesh.interior_total, self._last_total], table) if mesh.team.rank == 0 else []
@@ -117,34 +116,43 @@ class SolvedPlane:
         uses = np.bincount(mesh.triangles.ravel(), minlength=level.count)
         self._is_kept = mesh.everywhere(uses[mesh.nodes.labels] > 0)
         self.count = int(np.count_nonzero(self._is_kept)) + len(self._passive)
+        cliffs, apart = self._rank_edges(level.heritage.before)
+        self.splittable, self.signs = np.concatenate(self._urgency), self._read_signs(level, sensitivity, cliffs, apart)
 
-        blur, floor = position_noise(self._problem), height_noise(self._problem, vertices.heights + rim.base)
-        relief = float(np.ptp(vertices.heights))
+    def _noise(self) -> tuple[float, float]:
+        """The round-off in a position, and in a height."""
+        return position_noise(self._problem), height_noise(self._problem, self._vertices.heights + self._plane.rim.base)
+
+    def _rank_edges(self, before: Floats) -> tuple[Cliffs, list[Flags]]:
+        """Set how urgently each edge needs splitting. Return the cliffs, and which inner and outer edges lie at one."""
+        mesh, (inner, outer), (blur, floor) = self._mesh, self._edges, self._noise()
+        steepest = STEEPEST * (1 + float(np.ptp(self._vertices.heights)))
         self._urgency = (
-            _splittable(mesh, inner, _SHORTEST * blur, blur, floor) * (inner.slopes < STEEPEST * (1 + relief)),
-            _splittable(mesh, outer, rim.shortest, blur, floor) * _RIM_URGENCY,
+            _splittable(mesh, inner, _SHORTEST * blur, blur, floor) * (inner.slopes < steepest),
+            _splittable(mesh, outer, self._plane.rim.shortest, blur, floor) * _RIM_URGENCY,
         )
-        before = level.heritage.before
-        cliffs = Cliffs(self._problem.region, mesh, vertices, outer, self._urgency[1] == 0, before)
+        cliffs = Cliffs(self._problem.region, mesh, self._vertices, outer, self._urgency[1] == 0, before)
         apart = [cliffs.cover(each.points) for each in self._edges]
         for urgency, is_apart in zip(self._urgency, apart, strict=True):
             urgency[is_apart] = 0
-        self.splittable = np.concatenate(self._urgency)
-        local, place = max(team.share(max(map(_worst, self._edges, apart))))
-        within = team.max(max(each.errors[at].max(initial=0) for each, at in zip(self._edges, apart, strict=True)))
-        steepest = team.max(
-            max(np.abs(each.slopes[~at]).max(initial=0) for each, at in zip(self._edges, apart, strict=True))
-        )
-        self.signs = Signs(
+        return cliffs, apart
+
+    def _read_signs(self, level: PlaneLevel, sensitivity: float, cliffs: Cliffs, apart: list[Flags]) -> Signs:
+        team, heights, (blur, floor) = level.task.team, self._vertices.heights, self._noise()
+        pairs = list(zip(self._edges, apart, strict=True))
+        local, place = max(team.share(max(_worst(*pair) for pair in pairs)))
+        within = team.max(max(edges.errors[at].max(initial=0) for edges, at in pairs))
+        steepest = team.max(max(np.abs(edges.slopes[~at]).max(initial=0) for edges, at in pairs))
+        return Signs(
             local,
             np.array(place),
-            *changes(vertices.heights, np.where(cliffs.cover(mesh.points, widened=2), np.nan, before)),
+            *changes(heights, np.where(cliffs.cover(self._mesh.points, widened=2), np.nan, level.heritage.before)),
             sensitivity,
             level.doubt,
             floor + blur * steepest,
-            relief,
+            float(np.ptp(heights)),
             over_spare(team.max(level.equations.host_masses.max(initial=0)), level.total, 2),
-            cliffs.tallest(rim, LEAST_GAIN * within),
+            cliffs.tallest(self._plane.rim, LEAST_GAIN * within),
         )
 
     def outcome(self) -> Outcome:
