@@ -5,6 +5,7 @@ A smooth surface meets g there, to third order. One that is detached or vertical
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,29 +16,23 @@ from ..geometry.region import Region
 from ..scheme import Task
 from .interpolation import Start
 
-_DEPTH = 2.0  # between the samples of a ray, in spacings of the nodes
+_DEPTH = 2.0  # between the samples of a ray, in spacings of the nodes, at the least
+_DEEPEST = 1 / 32  # of the radius; samples farther apart would take creases for layers
 _MUCH = 0.02  # of the surface's relief
 _FEWEST_RAYS = 0.05  # a crease that meets the boundary affects fewer
 
 
 def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Floats]) -> None:
+    """A layer thins more slowly than the grid, so on a fine one the samples are also tried farther apart."""
     region = task.problem.region
     rim = region.onto_boundary(region.centre + region.cones(256)[0])
     with task.team.together():
         g = task.problem.boundary(rim)
-    inward, step = region.centre - rim, _steps(region, rim, spacings(rim))
-    places = [rim + share[:, None] * inward for share in (step, 2 * step, 3 * step, np.ones(len(rim)))]
-    first, second, third, _ = samples = heights(np.vstack(places)).reshape(4, -1)
-    usable = (3 * step < 1.5) & np.isfinite(samples).all(axis=0)
-    if not usable.any():
-        return
-    gaps, bends = g - 3 * (first - second) - third, np.abs(first - 2 * second + third)
-    points, values = np.vstack([rim, *(each[usable] for each in places)]), np.append(g, samples[:, usable])
-    plane = np.column_stack([points - region.centre, np.ones(len(points))])
-    relief = np.ptp(values - plane @ np.linalg.lstsq(plane, values)[0])  # a tilt makes no layer
-    noise = 10 * task.tol * region.radius + 1e-8 * np.ptp(values) + 1e-12 * np.abs(values).max()
-    is_layer = usable & (gaps > np.maximum(2 * bends, max(_MUCH * relief, noise)))
-    if is_layer.sum() >= _FEWEST_RAYS * len(rim):
+    spacing = spacings(rim)
+    doublings = max(0, math.floor(math.log2(_DEEPEST * region.radius / (_DEPTH * np.median(spacing))) + 1e-5))
+    steps = (_steps(region, rim, spacing, _DEPTH * 2**k) for k in range(doublings + 1))
+    climbs = np.max([_climbs(task, heights, rim, g, step) for step in steps], axis=0)
+    if np.count_nonzero(climbs) >= _FEWEST_RAYS * len(rim):
         remedy = (
             "accuracy= is for 1D and 2D; in 3D, scheme='geometric' (--scheme geometric) has no such layer"
             if region.dimension == 3
@@ -47,15 +42,29 @@ def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Float
             task.team,
             "the surface climbs about %.2g to g in a thin boundary layer. The true one is detached or very steep "
             "there, and the wide stencil can be off by as much, or more, even far inside. %s",
-            gaps[is_layer].max() * region.scale,
+            climbs.max() * region.scale,
             remedy,
         )
 
 
-def _steps(region: Region, rim: Floats, spacings: Floats) -> Floats:
+def _climbs(task: Task, heights: Start, rim: Floats, g: Floats, step: Floats) -> Floats:
+    """How far below g each ray's parabola ends, or zero where that shows no layer."""
+    region = task.problem.region
+    places = [rim + share[:, None] * (region.centre - rim) for share in (step, 2 * step, 3 * step, np.ones(len(rim)))]
+    first, second, third, _ = samples = heights(np.vstack(places)).reshape(4, -1)
+    usable = (3 * step < 1.5) & np.isfinite(samples).all(axis=0)
+    gaps, bends = g - 3 * (first - second) - third, np.abs(first - 2 * second + third)
+    points, values = np.vstack([rim, *(each[usable] for each in places)]), np.append(g, samples[:, usable])
+    plane = np.column_stack([points - region.centre, np.ones(len(points))])
+    relief = np.ptp(values - plane @ np.linalg.lstsq(plane, values)[0])  # a tilt makes no layer
+    noise = 10 * task.tol * region.radius + 1e-8 * np.ptp(values) + 1e-12 * np.abs(values).max()
+    return np.where(usable & (gaps > np.maximum(2 * bends, max(_MUCH * relief, noise))), gaps, 0.0)
+
+
+def _steps(region: Region, rim: Floats, spacings: Floats, depth: float) -> Floats:
     """The share of each ray between its samples. An oblique ray goes farther, until the first has a cell around it."""
     inward = region.centre - rim
-    step = _DEPTH * spacings / np.linalg.norm(inward, axis=1)
+    step = depth * spacings / np.linalg.norm(inward, axis=1)
     corners = np.array(list(itertools.product((-1, 1), repeat=region.dimension)))[:, None] * spacings[:, None]
     while True:
         is_clear = np.all([region.contains(each) for each in rim + step[:, None] * inward + corners], axis=0)

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 
-from gcgpu import Ball, Box, Ellipsoid, Interval, Problem, gallery, solve
+from gcgpu import Ball, Box, Ellipsoid, Interval, Polytope, Problem, gallery, solve
 
 CLOUD = np.random.default_rng(0).uniform(-1, 1, (1500, 2))
 DISC = CLOUD[np.hypot(*CLOUD.T) < 0.98]
@@ -59,3 +59,13 @@ def test_a_layer_is_told_once_with_its_remedy(name, caplog):
 @pytest.mark.parametrize("name", SMOOTH)
 def test_an_attached_surface_gets_no_advice(name, caplog):
     assert not advice_on(SMOOTH[name], caplog)
+
+
+@pytest.mark.slow
+def test_a_fine_grid_still_tells_a_layer_from_creases(caplog):
+    creased = Problem(Ball((0, 0), 1), 0, lambda x, y: abs(x) + abs(y))
+    assert not advice_on((creased, 2**-7, {"tol": 1e-5}), caplog)
+    corners = [[-1, -0.5], [1, -0.7], [0.8, 0.6], [-0.5, 0.9]]
+    detached = Problem(Polytope(corners), lambda x, y: 0.9 * (x > 0.2), lambda x, y: 0.3 * x + 0.2 * np.sin(4 * y))
+    (advice,) = advice_on((detached, 2**-8, {"tol": 1e-3}), caplog)
+    assert "boundary layer" in advice
