@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.ndimage import gaussian_filter
@@ -242,15 +243,13 @@ def _draw_slices(figure: Figure, shown: Surface) -> None:
     skin: Any = figure.add_subplot(1, 4, 4, projection="3d", title="g on the boundary", zlabel="z")
     g = shown.boundary_data
     dots = np.random.default_rng(0).permutation(len(g))[:_DOTS]
-    skin.scatter(
-        *shown.mesh.points[shown.mesh.on_boundary][dots].T,
-        c=g[dots],
-        cmap=_COLOURS,
-        norm=scale,
-        s=14,
-        edgecolors="#00000030",
-        linewidths=0.3,
-    )
+    nodes = np.flatnonzero(shown.mesh.on_boundary)[dots]
+    colours = _COLOURS(scale(g[dots]))
+    if shown.detached.any():
+        colours[shown.detached[nodes]] = to_rgba(_DETACHED)
+        label = f"detached ({np.count_nonzero(shown.detached):,} nodes)"
+        skin.legend(handles=[Patch(color=_DETACHED, label=label)], loc="upper center", borderaxespad=0)
+    skin.scatter(*shown.mesh.points[nodes].T, c=colours, s=14, edgecolors="#00000030", linewidths=0.3)
     _tidy_3d(skin, ((upper - lower) / (upper - lower).max()).clip(min=0.25), ticks=3)
     _colour_bar(figure, [*panels, skin], scale)
 

@@ -52,6 +52,15 @@ def test_a_volume_is_sliced_along_each_axis(tmp_path):
     assert (tmp_path / "u.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_a_volume_marks_its_detached_nodes(tmp_path):
+    solution = gcgpu.solve(gallery.detached_sphere(3), 2**-2, scheme="geometric")
+    skin = solution.plot(tmp_path / "u.png").axes[3]
+    (label,), (patch,) = skin.get_legend().get_texts(), skin.get_legend().get_patches()
+    assert label.get_text() == f"detached ({solution.detached.sum()} nodes)"
+    is_marked = np.isclose(skin.collections[0].get_facecolor()[:, :3], patch.get_facecolor()[:3]).all(axis=1)
+    assert 0 < is_marked.sum() == solution.detached.sum()
+
+
 @pytest.mark.parametrize("height", [0.0, 1e9, np.nan])
 def test_flat_and_failed_surfaces_draw_without_warnings(tmp_path, height):
     solution = with_heights(nodes_of(Box((0, 0), (3, 1)), 0.25), lambda points: np.full(len(points), height))
