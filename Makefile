@@ -29,13 +29,13 @@ bench: .venv/has-bench
 	$(BIN)/python -m bench.peer
 	$(BIN)/python -m bench.robustness
 	$(BIN)/python -m bench.robustness --scheme geometric
-	$(BIN)/python -m bench.robustness --scheme geometric --dimension 3 --count 100
 	$(BIN)/python -m bench.accuracy
 	$(BIN)/python -m bench.accuracy --gallery
 	$(BIN)/python -m bench.solids
 	$(BIN)/python -m bench.vertices
 	$(BIN)/python -m bench.samples
 	$(BIN)/python -m bench.ranks
+	$(BIN)/python -m bench.robustness --scheme geometric --dimension 3 --count 100
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

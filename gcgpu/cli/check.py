@@ -24,6 +24,7 @@ from .arguments import add_backend_flags, flagged_options, positive
 from .console import Console
 from .summary import to_json
 
+_GRID = 2.0**-8  # the coarsest on which Newton's method takes every path
 _SWEEPS = 200
 _TOL = 1e-10
 
@@ -48,9 +49,10 @@ class _Run:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--h", dest="grid", metavar="H", type=positive, default=2.0**-7, help="in 2D (default: 2^-7)")
+    parser.add_argument("--h", dest="grid", metavar="H", type=positive, default=_GRID, help="in 2D (default: 2^-8)")
     parser.add_argument("--json", action="store_true", help="print the results as one JSON object")
     add_backend_flags(parser)
+    parser.set_defaults(progress=False)  # the rows tell of progress
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
@@ -81,13 +83,15 @@ def _cases(h: float) -> list[_Case]:
     surface, solid = gallery.detached_sphere(), gallery.cap(3)
     solid_h = min(h ** (1 / 2), 1 / 4)
     sweeps = {"solver": "jacobi", "max_iterations": _SWEEPS, "tol": _TOL}
+    geometric = {"scheme": "geometric", "tol": _TOL}
     # Two answers within tol of the discrete solution need not be closer than that to each other.
     return [
         _Case(f"Jacobi, {_SWEEPS} sweeps", surface, h, sweeps, 1e-10),
         _Case(f"Jacobi, {_SWEEPS} sweeps, 3D", solid, solid_h, sweeps, 1e-10),
         _Case("Newton", surface, h, {"tol": _TOL}, 10 * _TOL),
         _Case("Newton, 3D", solid, solid_h, {"tol": _TOL}, 10 * _TOL),
-        _Case("geometric scheme", surface, h, {"scheme": "geometric", "tol": _TOL}, 10 * _TOL),
+        _Case("geometric scheme", surface, 2 * h, geometric, 10 * _TOL),
+        _Case("geometric scheme, 3D", solid, 2 * solid_h, geometric, 10 * _TOL),
     ]
 
 
