@@ -90,7 +90,7 @@ def _cases(h: float) -> list[_Case]:
         _Case(f"Jacobi, {_SWEEPS} sweeps, 3D", solid, solid_h, sweeps, 1e-10),
         _Case("Newton", surface, h, {"tol": _TOL}, 10 * _TOL),
         _Case("Newton, 3D", solid, solid_h, {"tol": _TOL}, 10 * _TOL),
-        _Case("geometric scheme", surface, 2 * h, geometric, 10 * _TOL),
+        _Case("geometric scheme", surface, 2 * h if h < 1 / 4 else h, geometric, 10 * _TOL),
         _Case("geometric scheme, 3D", solid, 2 * solid_h, geometric, 10 * _TOL),
     ]
 
