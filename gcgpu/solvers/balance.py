@@ -5,6 +5,10 @@ with these weights gives a stable coarse matrix. Adding them up plainly does not
 arms of very different lengths.
 """
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..arrays import Array, Floats, Integers
@@ -15,16 +19,40 @@ from .sparse import Matrix
 
 _STEPS = 12
 _DAMPING = 0.85
-_SOURCE = 1e-3  # keeps the weight of a row that no other refers to away from zero
+_MEMORY = 0.7
+_LEAST_LEAK = 1e-12  # of the visits; less is round-off
 
 
-def balance(matrix: Matrix, guess: Array) -> Array:
-    """Improve a guess at the weights. This evens them out locally, and coarser levels see to the longer range."""
+@dataclass(frozen=True)
+class Walks:
+    """The weights w that are sought solve Aᵀ w = source."""
+
+    guess: Array
+    source: Array
+    """How many walks start at each row."""
+
+    @classmethod
+    def from_every_row(cls, matrix: Matrix, guess: Array) -> Walks:
+        """Equally many start at each row, and as many in all as end under the guess. So its scale is of no account."""
+        backend, xp, ones = matrix.backend, matrix.backend.xp, matrix.backend.ones(matrix.count + matrix.halo.count)
+        matrix.multiply(ones, leaks := backend.empty(matrix.count))
+        ones = ones[: matrix.count]
+        sums = xp.stack([ones @ ones, guess @ ones, guess @ leaks, guess @ matrix.diagonal])
+        count, total, ending, visits = xp.unstack(matrix.halo.team.device_sums(backend, sums))
+        return cls(guess * (count / total), ones * (xp.maximum(ending, _LEAST_LEAK * visits) / total))
+
+
+def faded(weights: Array) -> Array:
+    """The weights of one matrix, as the guess for a similar one. Their extremes are the first to go stale."""
+    return weights**_MEMORY
+
+
+def balance(matrix: Matrix, walks: Walks) -> Array:
+    """Improve the guess at the weights. This evens them out locally, and coarser levels see to the longer range."""
     backend, count, size = matrix.backend, matrix.count, matrix.count + matrix.halo.count
     walk = Matrix(backend, backend.ones(size), *_transposed(matrix, size), Halo(Team()))
-    visits, spare = backend.zeros(walk.count), backend.empty(walk.count)
-    visits[:count] = guess * matrix.diagonal
-    source = _SOURCE * visits
+    visits, source, spare = backend.zeros(size), backend.zeros(size), backend.empty(size)
+    visits[:count], source[:count] = walks.guess * matrix.diagonal, walks.source
     for _ in range(_STEPS):
         walk.relax(visits, source, _DAMPING, spare)
         matrix.halo.hand_back(spare)

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..backends.fusion import fused_by
 from ..backends.team import Halo, Team
 from . import kernels
-from .balance import balance
+from .balance import Walks, balance
 from .coarsening import coarsen
 from .hats import Hats
 from .sparse import Matrix
@@ -46,20 +46,21 @@ class Preconditioner(Protocol):
 
 def multigrid(matrix: Matrix, row_weights: Array | None = None, hats: Hats | None = None) -> Preconditioner:
     """The preconditioner of a symmetric matrix; or of any M-matrix, given a guess at the weights that balance it."""
-    finest = _hierarchy(matrix, row_weights, matrix.halo.team.sum(matrix.count), np.inf)
+    walks = None if row_weights is None else Walks.from_every_row(matrix, row_weights)
+    finest = _hierarchy(matrix, walks, matrix.halo.team.sum(matrix.count), np.inf)
     if hats and isinstance(finest, Level):
         finest.guess = hats.correction(matrix, finest.row_weights())
     return finest
 
 
-def _hierarchy(matrix: Matrix, row_weights: Array | None, total: float, finer: float) -> Preconditioner:
+def _hierarchy(matrix: Matrix, walks: Walks | None, total: float, finer: float) -> Preconditioner:
     team = matrix.halo.team
     if team.size > 1 and (total <= _SMALL or total > 0.7 * finer):  # the strong couplings that are left join ranks
-        return Shared(matrix, row_weights)
+        return Shared(matrix, walks)
     if total <= _COARSEST:
-        return Coarsest(matrix)
+        return Coarsest(matrix, walks)
     unsymmetric = _UNSYMMETRIC if finer < np.inf else _UNSYMMETRIC_FINEST
-    return Level(matrix, row_weights, total, _SYMMETRIC if row_weights is None else unsymmetric)
+    return Level(matrix, walks, total, _SYMMETRIC if walks is None else unsymmetric)
 
 
 class Level:
@@ -68,13 +69,16 @@ class Level:
     guess: Callable[[Array, Array], None] | None = None
     """Starts a cycle, instead of a Jacobi step."""
 
-    def __init__(self, matrix: Matrix, row_weights: Array | None, total: float, style: _Style) -> None:
+    def __init__(self, matrix: Matrix, walks: Walks | None, total: float, style: _Style) -> None:
         self.matrix, self._style = matrix, style
         self.backend = backend = matrix.backend
-        left = backend.ones(matrix.count) if row_weights is None else balance(matrix, row_weights)
+        left = backend.ones(matrix.count) if walks is None else balance(matrix, walks)
         self._transfer, self._coarse = _, coarse = coarsen(matrix, left)
         size = matrix.halo.team.sum(coarse.count)
-        self._coarser = _hierarchy(coarse, None if row_weights is None else backend.ones(coarse.count), size, total)
+        if walks is not None:  # the coarse weights are factors of these
+            self._transfer.restrict(walks.source / left, source := backend.empty(coarse.count))
+            walks = Walks(backend.ones(coarse.count), source)
+        self._coarser = _hierarchy(coarse, walks, size, total)
         self._is_visited_twice = _SMALL < size < 0.45 * total  # or else the visits would cost more at every level
         self._smoothed, self._rhs, self._rest = (
             matrix.vector(),
@@ -86,7 +90,7 @@ class Level:
     def row_weights(self) -> Array:
         backend, transfer = self.backend, self._transfer
         coarse = backend.xp.concat([backend.ones(1), self._coarser.row_weights()])
-        return transfer.left * backend.take(coarse, transfer.of_row + 1) + 0.01
+        return transfer.left * backend.take(coarse, transfer.of_row + 1)
 
     def apply(self, rhs: Array, out: Array) -> None:
         (self.guess or self._relax_from_zero)(rhs, x := self._smoothed)
@@ -114,17 +118,17 @@ class Level:
 class Shared:
     """Every rank holds the whole of a small matrix. A visit then takes one reduction, and no exchange of halos."""
 
-    def __init__(self, matrix: Matrix, row_weights: Array | None) -> None:
+    def __init__(self, matrix: Matrix, walks: Walks | None) -> None:
         self._backend, self._team = backend, team = matrix.backend, matrix.halo.team
         diagonal, starts, columns, weights = map(backend.to_host, matrix.arrays)
         self._own, self._count = team.own(team.starts(matrix.count)), matrix.count
         numbers = np.append(np.arange(self._own.start, self._own.stop), matrix.halo.numbers())
-        guess = diagonal[:0] if row_weights is None else backend.to_host(row_weights)
-        pieces = team.share((diagonal, np.diff(starts), numbers[columns], weights, guess))
-        diagonal, lengths, columns, weights, guess = map(np.concatenate, zip(*pieces, strict=True))
+        of_walks = [] if walks is None else [backend.to_host(each) for each in (walks.guess, walks.source)]
+        pieces = team.share((diagonal, np.diff(starts), numbers[columns], weights, *of_walks))
+        diagonal, lengths, columns, weights, *of_walks = map(np.concatenate, zip(*pieces, strict=True))
         entries = backend.indices(np.append(0, np.cumsum(lengths))), backend.indices(columns), backend.array(weights)
         whole = Matrix(backend, backend.array(diagonal), *entries, Halo(Team()))
-        self._inner = multigrid(whole, None if row_weights is None else backend.array(guess))
+        self._inner = _hierarchy(whole, walks and Walks(*map(backend.array, of_walks)), whole.count, np.inf)
         self._rhs, self._out = backend.zeros(whole.count), whole.vector()
 
     def row_weights(self) -> Array:
@@ -139,7 +143,8 @@ class Shared:
 class Coarsest:
     """The inverse of a small matrix on one rank."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, walks: Walks | None) -> None:
+        self._walks = walks
         self._backend, xp, count = matrix.backend, matrix.backend.xp, matrix.count
         scale = xp.where(matrix.diagonal > 0, matrix.diagonal, self._backend.ones(count))
         self._inverse = identity = xp.eye(count, dtype=xp.float64, device=self._backend.device)
@@ -147,7 +152,11 @@ class Coarsest:
             self._inverse = xp.linalg.inv((1 + 1e-14) * identity - matrix.dense_weights() / scale[:, None]) / scale
 
     def row_weights(self) -> Array:
-        return self._backend.ones(self._inverse.shape[0])
+        ones = self._backend.ones(self._inverse.shape[0])
+        if self._walks is None:
+            return ones
+        weights = self._walks.source @ self._inverse
+        return self._backend.xp.where(weights > 0, weights, ones)  # round-off can spoil the sign
 
     def apply(self, rhs: Array, out: Array) -> None:
         out[:] = self._inverse @ rhs

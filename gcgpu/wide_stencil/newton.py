@@ -3,10 +3,11 @@
 import math
 
 from ..arrays import Array
+from ..solvers.balance import faded
 from ..solvers.hats import Hats
 from ..solvers.krylov import solve_linear
 from ..solvers.loop import Progress, Stalled
-from ..solvers.multigrid import multigrid
+from ..solvers.multigrid import Preconditioner, multigrid
 from ..solvers.sparse import Matrix
 from .jacobi import ROUND_OFF, Heights
 from .patch import settle_patch
@@ -16,6 +17,9 @@ _SWEEPS = 20
 _MOST_SWEEPS = 2000
 _LINEAR_LIMIT = 40
 _PATIENCE = 4
+_FEW_ITERATIONS = 4
+_SWEEPS_PER_ITERATION = 8  # beyond those few
+_ITERATIONS_PER_REBUILD, _MOST_REBUILDS = 10, 4
 _FEWEST_FOR_PATCH = 30_000  # nodes; a step on fewer costs little more than one on a patch of them
 
 
@@ -35,6 +39,7 @@ class Newton:
         self._gain = conditioning
         self._row_weights = heights.equations.backend.ones(heights.equations.count)
         self._system: tuple[Array, Matrix, float] | None = None
+        self._last_iterations = 0
         self._best, self._setbacks, self._at_floor = math.inf, 0, 0
 
     def advance(self, limit: int) -> Progress:
@@ -49,7 +54,7 @@ class Newton:
             heights.sweep(_SWEEPS)
         correction = self._correct(*(self._system or self._linearise()))
         self.iteration += 1
-        heights.sweep(min(_MOST_SWEEPS, _SWEEPS << max(0, self._setbacks + 1 - _PATIENCE)))
+        heights.sweep(self._sweeps())
 
         self._system = residual, _, size = self._linearise()
         largest = heights.largest(residual)
@@ -62,6 +67,11 @@ class Newton:
         self._best = min(self._best, size)
         return Progress(self.iteration, largest / self._radius, distance / self._radius)
 
+    def _sweeps(self) -> int:
+        """More of them spare steps, which pays where a step's linear solve is long."""
+        paying = _SWEEPS_PER_ITERATION * (self._last_iterations - _FEW_ITERATIONS)
+        return min(_MOST_SWEEPS, max(paying, _SWEEPS << max(0, self._setbacks + 1 - _PATIENCE)))
+
     def _linearise(self) -> tuple[Array, Matrix, float]:
         residual, jacobian = self._heights.equations.linearise(self._heights.u)
         return residual, jacobian, math.sqrt(self._team.sum(float(residual @ residual)) / self._nodes)
@@ -71,15 +81,24 @@ class Newton:
         self._system = None
         if not 0 < size < math.inf:
             return 0.0
-        heights, preconditioner = self._heights, multigrid(jacobian, self._row_weights, self._hats)
-        self._row_weights = preconditioner.row_weights()
+        heights, preconditioner = self._heights, self._preconditioner(jacobian)
         forcing = _FORCING / 10 if self._setbacks >= _PATIENCE else _FORCING
         if not self._setbacks:  # the last step need only reach tol
             forcing = max(forcing, min(0.4, 0.5 * self._tol * self._radius / (self._gain * size)))
         result = solve_linear(jacobian, residual, forcing, _LINEAR_LIMIT * (1 + min(self._setbacks, 4)), preconditioner)
+        self._last_iterations = result.iterations
         heights.assign(heights.unknowns - result.solution)
         length = heights.largest(result.solution)
         self._gain = max(self._gain, length / size)
-        if self.iteration and not self._setbacks and self._nodes >= _FEWEST_FOR_PATCH:
+        if self.iteration and self._setbacks < _PATIENCE and self._nodes >= _FEWEST_FOR_PATCH:
             settle_patch(heights, result.solution, length, self._row_weights)
         return length
+
+    def _preconditioner(self, jacobian: Matrix) -> Preconditioner:
+        """Each build improves the rows' weights for the next. That pays where the last solve was long."""
+        weights = faded(self._row_weights)
+        for _ in range(min(self._last_iterations // _ITERATIONS_PER_REBUILD, _MOST_REBUILDS)):
+            weights = multigrid(jacobian, weights).row_weights()
+        preconditioner = multigrid(jacobian, weights, self._hats)
+        self._row_weights = preconditioner.row_weights()
+        return preconditioner

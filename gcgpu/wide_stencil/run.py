@@ -28,7 +28,7 @@ _ARRAY_CODE_FACTOR = 3.5
 _FEWEST_COARSE_NODES = 1000
 _COARSE_TOL = 0.5
 _FEWEST_FOR_HATS = 100_000  # nodes; on fewer, they cost as much as they save
-_NODES_PER_HAT, _MOST_CELLS = 400, 128
+_NODES_PER_HAT, _MOST_CELLS = 150, 128
 _NODES_OF_OVERHEAD = 500  # what the calls of one sweep of array code cost
 _SWEEPS_LIKE_NEWTON = 150
 

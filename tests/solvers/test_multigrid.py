@@ -6,7 +6,7 @@ from gcgpu import gallery
 from gcgpu.backends.namespaces import select_backend
 from gcgpu.solvers import multigrid as multigrid_module
 from gcgpu.solvers.aggregation import aggregate
-from gcgpu.solvers.balance import balance
+from gcgpu.solvers.balance import Walks, balance
 from gcgpu.solvers.coarsening import coarsen
 from gcgpu.solvers.krylov import solve_linear
 from gcgpu.solvers.multigrid import multigrid
@@ -37,11 +37,23 @@ def test_the_coarse_matrix_is_the_weighted_galerkin_product(layer):
 
 def test_balancing_evens_out_the_column_sums(layer):
     matrix = random_matrix(layer)
-    weights = matrix.backend.to_host(balance(matrix, matrix.backend.ones(matrix.count)))
+    weights = matrix.backend.to_host(balance(matrix, Walks.from_every_row(matrix, matrix.backend.ones(matrix.count))))
     reference = random_matrix({"backend": "numpy", "fused": False})
-    np.testing.assert_allclose(weights, balance(reference, np.ones(matrix.count)), rtol=1e-12)
+    expected = balance(reference, Walks.from_every_row(reference, np.ones(matrix.count)))
+    np.testing.assert_allclose(weights, expected, rtol=1e-12)
     assert weights.min() > 0
     assert np.abs(weights @ dense(matrix)).sum() < 0.2 * np.abs(dense(matrix).sum(0)).sum()
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_repeated_builds_learn_how_often_walks_from_every_row_visit_each(layer, monkeypatch, scale):
+    monkeypatch.setattr(multigrid_module, "_COARSEST", 6)
+    matrix = random_matrix(layer)
+    weights = scale * matrix.backend.ones(matrix.count)
+    for _ in range(14):
+        weights = multigrid(matrix, weights).row_weights()
+    ratios = matrix.backend.to_host(weights) / np.linalg.solve(dense(matrix).T, np.ones(matrix.count))
+    assert ratios.max() < 1.01 * ratios.min()
 
 
 def test_a_solve_through_several_levels_reports_its_true_residual(layer, monkeypatch):
