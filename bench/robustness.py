@@ -6,6 +6,7 @@ python -m bench.robustness [--scheme geometric] [--dimension 3] [--count 200] [-
 from __future__ import annotations
 
 import argparse
+import logging
 import sys
 
 import numpy as np
@@ -26,6 +27,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--refine", type=float, default=1, help="divide each problem's h by this")
     arguments = parser.parse_args()
+    logging.disable(logging.WARNING)  # many of these surfaces have a boundary layer
 
     options = {"scheme": arguments.scheme, "backend": arguments.backend, "fused": arguments.backend == "numpy" or None}
     steps, misses, nodes, failures = [], [], [], 0
