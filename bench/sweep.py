@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gcgpu
+from gcgpu.backends.communicator import Communicator
 from gcgpu.backends.namespaces import Backend, select_backend
-from gcgpu.backends.team import Team
 from gcgpu.problems.problem import ScaledProblem
 from gcgpu.scheme import Task
 from gcgpu.wide_stencil.run import WideStencilRun
@@ -30,7 +30,7 @@ SWEEPS = 64
 def our_sweeps(backend: Backend, h: float) -> Callable[[], float]:
     """Measures seconds for each node and sweep, as the solver runs them, with its check of convergence."""
     problem = ScaledProblem(gcgpu.gallery.detached_sphere())
-    run = WideStencilRun(Task(problem, backend, Team(), h, solver="jacobi", total_curvature=math.pi / 2))
+    run = WideStencilRun(Task(problem, backend, Communicator(), h, solver="jacobi", total_curvature=math.pi / 2))
     run.solver.advance(SWEEPS)
 
     def measure() -> float:

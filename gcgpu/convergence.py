@@ -113,13 +113,13 @@ def error_between_nodes(solution: Solution, problem: Problem) -> float:
 
 
 def _norms(solution: Solution, reference: Floats) -> dict[str, float]:
-    team, gaps = solution.team, np.abs(solution.values - reference)
+    comm, gaps = solution.team, np.abs(solution.values - reference)
     interior, boundary = gaps[~solution.on_boundary], gaps[solution.on_boundary]
     return {
-        "max": team.max(gaps.max(initial=0)),
-        "interior max": team.max(interior.max(initial=0)),
-        "boundary max": team.max(boundary.max(initial=0)),
-        "L1": solution.h**solution.domain.dimension * team.sum(interior.sum()),
+        "max": comm.max(gaps.max(initial=0)),
+        "interior max": comm.max(interior.max(initial=0)),
+        "boundary max": comm.max(boundary.max(initial=0)),
+        "L1": solution.h**solution.domain.dimension * comm.sum(interior.sum()),
     }
 
 
@@ -129,7 +129,7 @@ def _changes(solution: Solution, coarser: Solution | None) -> tuple[dict[str, fl
     with solution.team.together():
         if whole is not None and coarser is not None:
             changes = _norms(coarser, whole(coarser.points))
-    return solution.team.share(changes)[0], whole
+    return solution.team.allgather(changes)[0], whole
 
 
 def _orders(before: Row, h: float, errors: dict[str, float]) -> dict[str, float]:

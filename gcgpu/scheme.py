@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from .arrays import Flags, Floats, Integers
+from .backends.communicator import Communicator
 from .backends.namespaces import Backend
-from .backends.team import Team
 from .geometry.cloud import Cloud
 from .problems.problem import ScaledProblem
 from .results.records import Surface
@@ -27,7 +27,7 @@ class Task:
 
     problem: ScaledProblem
     backend: Backend
-    team: Team
+    comm: Communicator
     h: float
     cloud: Cloud | None = None
     solver: str = "newton"

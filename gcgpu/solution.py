@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .backends.team import Team
+from .backends.communicator import Communicator
 from .geometry.domains import describe, restore
 from .results import export, grids, plots
 from .results.display import show_error
@@ -54,10 +54,10 @@ class Solution:
     error_estimate = _Field()
 
     def __init__(
-        self, records: tuple[Surface, Report] | None = None, team: Team | None = None, **their_fields: Any
+        self, records: tuple[Surface, Report] | None = None, team: Communicator | None = None, **their_fields: Any
     ) -> None:
         self.surface, self.report = records or assemble(their_fields)
-        self.team = team or Team()
+        self.team = team or Communicator()
 
     def __call__(self, points: ArrayLike, method: str = "linear") -> np.ndarray:
         """The heights at `points`, shaped (..., dimension), or NaN outside the closed domain.
@@ -143,7 +143,7 @@ class Solution:
         return flatten(self.surface, self.report) | {"domain": describe(self.domain)}  # an Implicit may hold a lambda
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        (self.surface, self.report), self.team = assemble(state | {"domain": restore(state["domain"])}), Team()
+        (self.surface, self.report), self.team = assemble(state | {"domain": restore(state["domain"])}), Communicator()
 
     def _require_whole(self, action: str) -> None:
         if self.team.size > 1:

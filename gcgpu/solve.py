@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .backends.launch import team_of
+from .backends.launch import communicator_of
 from .backends.namespaces import select_backend
 from .problems.problem import Problem
 from .runs.driver import run_solve
@@ -78,19 +78,19 @@ def solve(
     from threadpoolctl import threadpool_limits
 
     known = schemes()
-    team = team_of(comm, cuda_aware_mpi)
+    communicator = communicator_of(comm, cuda_aware_mpi)
     options = Options(
         h, scheme, solver, tol, max_iterations, directions, points, initial, callback, checkpoint, checkpoint_every,
         accuracy, max_nodes,
     )  # fmt: skip
-    with team.together():
+    with communicator.together():
         options.check(problem, known)
-        chosen = select_backend(backend, device, fused, team.local_rank)
-    if team.size > 1:
-        chosen = chosen.shared_by(team.share)
+        chosen = select_backend(backend, device, fused, communicator.local_rank)
+    if communicator.size > 1:
+        chosen = chosen.shared_by(communicator.allgather)
     # BLAS's idle threads would spin on the cores that the kernels need, and its sums depend on their number.
-    with team.working(), chosen.active(), threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-        return run_solve(known[options.scheme], problem, options, chosen, team, progress)
+    with communicator.working(), chosen.active(), threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+        return run_solve(known[options.scheme], problem, options, chosen, communicator, progress)
 
 
 def schemes() -> dict[str, Scheme]:

@@ -11,8 +11,8 @@ import pytest
 import scipy
 
 import gcgpu
+from gcgpu.backends.communicator import Communicator, Halo
 from gcgpu.backends.namespaces import select_backend
-from gcgpu.backends.team import Halo, Team
 from gcgpu.geometry.lattice import Lattice
 from gcgpu.solvers.sparse import Matrix
 from gcgpu.wide_stencil.directions import Directions
@@ -45,7 +45,7 @@ def stencil_of(domain, h, frames=None):
 
 def equations_of(stencil, curvature, **layer):
     curvature = np.broadcast_to(np.asarray(curvature, dtype=float), len(stencil.pattern))
-    return WideStencil(select_backend(**{"backend": "numpy"} | layer), stencil, curvature, Halo(Team()))
+    return WideStencil(select_backend(**{"backend": "numpy"} | layer), stencil, curvature, Halo(Communicator()))
 
 
 def dense(matrix):
@@ -68,7 +68,7 @@ def hard_laplacian(backend, dimension, count):
     weights = scipy.sparse.csr_array((np.tile(weights, 2), (np.append(a, b), np.append(b, a))))
     diagonal = weights.sum(1) * (1 + (points[:, 0] > 0.99))
     entries = backend.indices(weights.indptr), backend.indices(weights.indices), backend.array(weights.data)
-    return Matrix(backend, backend.array(diagonal), *entries, Halo(Team())), scipy.sparse.diags_array(
+    return Matrix(backend, backend.array(diagonal), *entries, Halo(Communicator())), scipy.sparse.diags_array(
         diagonal
     ) - weights
 

@@ -1,22 +1,22 @@
-"""Finds the team that a call or a launcher asks for, and starts MPI only if there is one."""
+"""Finds the communicator that a call or a launcher asks for, and starts MPI only if there is one."""
 
 import os
 from typing import Any
 
 from ..errors import BackendError
-from .team import Team
+from .communicator import Communicator
 
 
-def team_of(comm: Any, cuda_aware: bool = False) -> Team:
-    if comm is None:
-        return Team()
-    if not hasattr(comm, "Allreduce"):
-        raise ValueError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r:.80}")
-    if comm.Get_size() == 1:
-        return Team()
-    from .mpi import MpiTeam
+def communicator_of(mpi_comm: Any, cuda_aware: bool = False) -> Communicator:
+    if mpi_comm is None:
+        return Communicator()
+    if not hasattr(mpi_comm, "Allreduce"):
+        raise ValueError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {mpi_comm!r:.80}")
+    if mpi_comm.Get_size() == 1:
+        return Communicator()
+    from .mpi import MpiCommunicator
 
-    return MpiTeam.of(comm, cuda_aware)
+    return MpiCommunicator.of(mpi_comm, cuda_aware)
 
 
 def launched_comm() -> Any:

@@ -1,4 +1,4 @@
-"""A team of MPI ranks. See docs/clusters.md."""
+"""The communicator of several MPI ranks. See docs/clusters.md."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from ..arrays import Array, Floats, Integers
+from .communicator import Communicator, Halo
 from .namespaces import Backend
-from .team import Halo, Team
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ _ROUTED = 2  # a tag
 _PATIENCE = 5.0  # seconds that a failing rank waits to see whether the others fail with it
 
 
-def _free_copies(comm: Any, key: int, copies: tuple[Any, ...]) -> None:
+def _free_copies(mpi_comm: Any, key: int, copies: tuple[Any, ...]) -> None:
     for copy in copies:
         copy.Free()
 
@@ -33,12 +33,12 @@ def _free_copies(comm: Any, key: int, copies: tuple[Any, ...]) -> None:
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=_free_copies)
 
 
-class MpiTeam(Team):
-    def __init__(self, comm: Any, alarm: Any, cuda_aware: bool) -> None:
-        self.comm, self._alarm, self.cuda_aware = comm, alarm, cuda_aware
-        self._objects = pkl5.Intracomm(comm)  # unlike `comm`, it carries messages of more than 2 GiB
-        self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+class MpiCommunicator(Communicator):
+    def __init__(self, mpi_comm: Any, alarm: Any, cuda_aware: bool) -> None:
+        self.mpi_comm, self._alarm, self.cuda_aware = mpi_comm, alarm, cuda_aware
+        self._objects = pkl5.Intracomm(mpi_comm)  # unlike `mpi_comm`, it carries messages of more than 2 GiB
+        self.rank, self.size = mpi_comm.Get_rank(), mpi_comm.Get_size()
+        node = mpi_comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.local_rank, self.local_size = node.Get_rank(), node.Get_size()
         mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
         self.threads = max(1, len(mine) // sum(bool(mine & theirs) for theirs in node.allgather(mine)))
@@ -46,21 +46,21 @@ class MpiTeam(Team):
         node.Free()
 
     @classmethod
-    def of(cls, comm: Any, cuda_aware: bool) -> MpiTeam:
+    def of(cls, mpi_comm: Any, cuda_aware: bool) -> MpiCommunicator:
         """Our messages travel on copies of the user's communicator, which are made once and freed with it."""
-        if comm.Get_attr(_PRIVATE) is None:
-            comm.Set_attr(_PRIVATE, (comm.Dup(), comm.Dup()))
-        private, alarm = comm.Get_attr(_PRIVATE)
+        if mpi_comm.Get_attr(_PRIVATE) is None:
+            mpi_comm.Set_attr(_PRIVATE, (mpi_comm.Dup(), mpi_comm.Dup()))
+        private, alarm = mpi_comm.Get_attr(_PRIVATE)
         return cls(private, alarm, cuda_aware)
 
-    def share(self, item: T) -> list[T]:
+    def allgather(self, item: T) -> list[T]:
         return self._objects.allgather(item)
 
-    def route(self, items: list[T]) -> list[T]:
+    def alltoall(self, items: list[T]) -> list[T]:
         """Only the ranks that have something for each other exchange messages."""
         has_mail = np.array([item is not None for item in items], dtype=np.int8)
         has_mail[self.rank], gets_mail = 0, np.empty(self.size, dtype=np.int8)
-        self.comm.Alltoall(has_mail, gets_mail)
+        self.mpi_comm.Alltoall(has_mail, gets_mail)
         sent = [self._objects.isend(items[rank], rank, _ROUTED) for rank in np.flatnonzero(has_mail).tolist()]
         received: list[Any] = [items[rank] if rank == self.rank else None for rank in range(self.size)]
         for rank in np.flatnonzero(gets_mail).tolist():
@@ -76,12 +76,12 @@ class MpiTeam(Team):
 
     def collect(self, array: Any) -> Iterator[Any]:
         if self.rank:
-            self.comm.recv(source=0)  # wait to be asked, so that pieces do not pile up on rank 0
+            self.mpi_comm.recv(source=0)  # wait to be asked, so that pieces do not pile up on rank 0
             self._objects.send(array, dest=0)
             return
         yield array
         for rank in range(1, self.size):
-            self.comm.send(None, dest=rank)
+            self.mpi_comm.send(None, dest=rank)
             yield self._objects.recv(source=rank)
 
     def deal(self, pieces: Iterator[Any] | None) -> Any:
@@ -94,7 +94,7 @@ class MpiTeam(Team):
 
     def halo(self, backend: Backend, starts: Integers, ghosts: Integers) -> Halo:
         wanted = np.split(ghosts, np.searchsorted(ghosts, starts[1:-1]))
-        asked = self.route([numbers if len(numbers) else None for numbers in wanted])
+        asked = self.alltoall([numbers if len(numbers) else None for numbers in wanted])
         sends = {rank: numbers - starts[self.rank] for rank, numbers in enumerate(asked) if numbers is not None}
         receives = {rank: numbers - starts[rank] for rank, numbers in enumerate(wanted) if len(numbers)}
         return MpiHalo(self, backend, int(starts[self.rank + 1] - starts[self.rank]), sends, receives)
@@ -118,7 +118,7 @@ class MpiTeam(Team):
             failure = error
         if not self.max(failure is not None):
             return
-        reports = self.share(None if failure is None else _portable(failure))
+        reports = self.allgather(None if failure is None else _portable(failure))
         rank, first = next((rank, report) for rank, report in enumerate(reports) if report is not None)
         if failure is not None and rank == self.rank:
             raise failure
@@ -152,30 +152,35 @@ class MpiTeam(Team):
                 place = f"rank {self.rank} on {socket.gethostname()}"
                 print(f"gcgpu: {place} failed: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
                 time.sleep(0.2)  # lets the launcher pass the message on
-                self.comm.Abort(1)
+                self.mpi_comm.Abort(1)
             time.sleep(0.001)
 
     def _reduce(self, values: Floats, operation: Any) -> Floats:
         result = np.array(values, dtype=float)
-        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        self.mpi_comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
 
 
 class MpiHalo(Halo):
     """`sends` and `receives` list, for each neighbouring rank, the entries that pass, as their owner numbers them."""
 
-    team: MpiTeam
+    comm: MpiCommunicator
 
     def __init__(
-        self, team: MpiTeam, backend: Backend, owned: int, sends: dict[int, Integers], receives: dict[int, Integers]
+        self,
+        comm: MpiCommunicator,
+        backend: Backend,
+        owned: int,
+        sends: dict[int, Integers],
+        receives: dict[int, Integers],
     ) -> None:
-        super().__init__(team)
+        super().__init__(comm)
         self._backend, self._owned, self._sends, self._receives = backend, owned, sends, receives
         self._send_parts, self._receive_parts = _parts(sends), _parts(receives)
         self._sent = np.concatenate([np.empty(0, dtype=int), *sends.values()])
         self._sent_on_device = backend.indices(self._sent)
         self.count = sum(map(len, receives.values()))
-        self._direct = backend.name == "numpy" or (team.cuda_aware and backend.name in ("cupy", "torch"))
+        self._direct = backend.name == "numpy" or (comm.cuda_aware and backend.name in ("cupy", "torch"))
 
     def exchange(self, vector: Array) -> None:
         backend, ghosts = self._backend, slice(self._owned, self._owned + self.count)
@@ -215,18 +220,18 @@ class MpiHalo(Halo):
             ghosts[ghosts >= 0] = start + place
             start += len(receives[rank])
         sends, receives = ({rank: some for rank, some in each.items() if len(some)} for each in (sends, receives))
-        return MpiHalo(self.team, backend, count, sends, receives), xp.concat([aggregate, backend.indices(theirs)])
+        return MpiHalo(self.comm, backend, count, sends, receives), xp.concat([aggregate, backend.indices(theirs)])
 
     def numbers(self) -> Integers:
-        starts = self.team.starts(self._owned)
+        starts = self.comm.starts(self._owned)
         return np.concatenate([starts[:0], *(starts[rank] + entries for rank, entries in self._receives.items())])
 
     def _swap(self, outgoing: Any, incoming: Any, backwards: bool = False) -> None:
-        comm, sends, receives = self.team.comm, self._send_parts, self._receive_parts
+        mpi_comm, sends, receives = self.comm.mpi_comm, self._send_parts, self._receive_parts
         if backwards:
             sends, receives = receives, sends
-        requests = [comm.Irecv(incoming[part], rank, tag=1) for rank, part in receives]
-        requests += [comm.Isend(outgoing[part], rank, tag=1) for rank, part in sends]
+        requests = [mpi_comm.Irecv(incoming[part], rank, tag=1) for rank, part in receives]
+        requests += [mpi_comm.Isend(outgoing[part], rank, tag=1) for rank, part in sends]
         MPI.Request.Waitall(requests)
 
 

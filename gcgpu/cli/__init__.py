@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib.metadata import version
 
-from ..backends.launch import launched_comm, team_of
+from ..backends.launch import communicator_of, launched_comm
 from ..errors import BackendError, ConvergenceError
 from ..runs.signals import announcing
 from . import check, export, solve, study
@@ -24,19 +24,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     console = Console()
     try:
         try:
-            comm = launched_comm()
+            mpi_comm = launched_comm()
         except BackendError:
             _parser().parse_args(argv)  # --help and --version need no MPI
             raise
-        console = Console(team_of(comm))
+        console = Console(communicator_of(mpi_comm))
         with console.muting_other_ranks():
             arguments = _parser().parse_args(argv)
-            arguments.comm = comm
+            arguments.comm = mpi_comm
         with (
             console.showing_warnings(),
             console.showing_log(getattr(arguments, "progress", None)),
-            announcing() if console.team.rank == 0 else nullcontext(),
-            console.team.working(),
+            announcing() if console.comm.rank == 0 else nullcontext(),
+            console.comm.working(),
         ):
             return arguments.run(arguments, console)
     except SystemExit as stop:  # from argparse, or from a signal once the checkpoint is safe

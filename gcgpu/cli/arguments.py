@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import gallery
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from ..problems.problem import Problem
 from ..problems.problem_file import read_problem_file
 from ..readers.formula import read_number
@@ -92,8 +92,8 @@ def flagged_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name in DEFAULTS and name != "problem"}
 
 
-def wants_progress(team: Team) -> bool:
-    return team.share(sys.stderr.isatty())[0]
+def wants_progress(comm: Communicator) -> bool:
+    return comm.allgather(sys.stderr.isatty())[0]
 
 
 def read_job(text: str, arguments: argparse.Namespace) -> Job:
@@ -121,9 +121,9 @@ def is_of_wide_stencil(options: dict[str, Any]) -> bool:
     return options.get("scheme") == "wide-stencil" or options.get("solver") == "jacobi" or "directions" in options
 
 
-def describe_method(job: Job, team: Team) -> str:
+def describe_method(job: Job, comm: Communicator) -> str:
     backend = " on ".join(str(job.option(key)) for key in ("backend", "device") if job.option(key) is not None)
-    ranks = f", {team.size} ranks" if team.size > 1 else ""
+    ranks = f", {comm.size} ranks" if comm.size > 1 else ""
     return f"{job.option('scheme')} scheme, {job.option('solver')}, {backend}{ranks}"
 
 

@@ -57,8 +57,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     options = {"backend": "numpy"} | flagged_options(arguments)
-    with console.team.together():
-        backend = select_backend(options["backend"], options.get("device"), None, console.team.local_rank)
+    with console.comm.together():
+        backend = select_backend(options["backend"], options.get("device"), None, console.comm.local_rank)
     reference = {"backend": "numpy", "fused": False, "comm": arguments.comm}
     variants = [{**reference, "fused": True}]
     if backend.name != "numpy":
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         rows = list(kept)
     verdicts = [row["result"] == "agrees" for row in rows if row["result"] != "reference"]
     facts = {"backend": backend.name, "device": backend.device and str(backend.device), "h": arguments.grid}
-    facts |= {"ranks": console.team.size, "agrees": all(verdicts), "runs": rows}
+    facts |= {"ranks": console.comm.size, "agrees": all(verdicts), "runs": rows}
     console.say(to_json(facts) if arguments.json else f"\n{sum(verdicts)} of {len(verdicts)} runs agree with NumPy.")
     return 0 if all(verdicts) else 1
 

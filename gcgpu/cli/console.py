@@ -10,8 +10,8 @@ from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_st
 from datetime import timedelta
 from typing import Any
 
+from ..backends.communicator import Communicator
 from ..backends.log import logger
-from ..backends.team import Team
 
 _ROUTINE_EVERY = 10.0  # seconds
 
@@ -19,19 +19,19 @@ _ROUTINE_EVERY = 10.0  # seconds
 class Console:
     """Results go to standard output, and all else to standard error. Only rank 0 speaks."""
 
-    def __init__(self, team: Team | None = None) -> None:
-        self.team = team or Team()
+    def __init__(self, comm: Communicator | None = None) -> None:
+        self.comm = comm or Communicator()
         self._warned: set[str] = set()
         self._log = _Log(self)
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may not fit the terminal's encoding
             sys.stdout.reconfigure(errors="backslashreplace")
 
     def say(self, text: str = "") -> None:
-        if self.team.rank == 0:
+        if self.comm.rank == 0:
             print(text, flush=True)
 
     def complain(self, text: str) -> None:
-        if self.team.rank == 0:
+        if self.comm.rank == 0:
             bars = sys.modules.get("tqdm")
             with bars.tqdm.external_write_mode(sys.stderr) if bars else nullcontext():
                 print(f"gcgpu: {text}", file=sys.stderr, flush=True)
@@ -54,7 +54,7 @@ class Console:
     @contextmanager
     def muting_other_ranks(self) -> Iterator[None]:
         """For code that prints by itself, as argparse does."""
-        if self.team.rank == 0:
+        if self.comm.rank == 0:
             yield
         else:
             with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):

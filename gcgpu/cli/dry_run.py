@@ -19,33 +19,33 @@ from .summary import Summary
 
 
 def dry_run(job: Job, console: Console, as_json: bool) -> None:
-    team, region = console.team, job.problem.domain.region
+    comm, region = console.comm, job.problem.domain.region
     options = Options(**{field.name: job.option(field.name) for field in fields(Options)})
-    with team.together():
+    with comm.together():
         options.check(job.problem, schemes())
-        backend = select_backend(job.option("backend"), job.option("device"), job.option("fused"), team.local_rank)
-        scheme, task = schemes()[options.scheme], planned_task(ScaledProblem(job.problem), options, backend, team)
-        need = scheme.bytes_needed(task) / team.size
+        backend = select_backend(job.option("backend"), job.option("device"), job.option("fused"), comm.local_rank)
+        scheme, task = schemes()[options.scheme], planned_task(ScaledProblem(job.problem), options, backend, comm)
+        need = scheme.bytes_needed(task) / comm.size
         total, caution = check_total_curvature(task.problem, task.node_count)
-    task = replace(task, backend=backend.shared_by(team.share))
+    task = replace(task, backend=backend.shared_by(comm.allgather))
     if caution:
         warn(caution)
     if options.checkpoint is not None:
-        check_path(options.checkpoint, team)
+        check_path(options.checkpoint, comm)
 
-    summary, nodes, h = Summary(job, team), round(task.node_count), task.h * region.scale
-    limit, share = UNIT_BALL_VOLUME[region.dimension], round(nodes / team.size)
-    each = f", {share:,} on each rank" * (team.size > 1)
+    summary, nodes, h = Summary(job, comm), round(task.node_count), task.h * region.scale
+    limit, share = UNIT_BALL_VOLUME[region.dimension], round(nodes / comm.size)
+    each = f", {share:,} on each rank" * (comm.size > 1)
     first = " at first, and then as many as the accuracy takes" * options.refines
     summary.add(
         "nodes", f"about {nodes:,} inside{each}{first}; h = {show_spacing(h)}", nodes=nodes, nodes_per_rank=share, h=h
     )
     summary.add(
         "memory",
-        f"about {show_bytes(need)}" + " on each rank" * (team.size > 1) + " at first" * options.refines,
+        f"about {show_bytes(need)}" + " on each rank" * (comm.size > 1) + " at first" * options.refines,
         bytes_per_rank=round(need),
     )
     summary.add("curvature", f"{total:.4g} in total, {total / limit:.1%} of the limit", total_curvature=total)
     summary.show(console, as_json)
-    with team.together():
+    with comm.together():
         check_memory(scheme.bytes_needed, task)  # last, so that a grid too large still shows what it would need

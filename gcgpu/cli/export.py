@@ -21,8 +21,8 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     failures: list[str] = []
     if not files and (not plots or arguments.grid):
         raise ValueError(f"name a file to write, as in `gcgpu export {arguments.solution} u.csv`")
-    with console.team.together():
-        if console.team.rank == 0:
+    with console.comm.together():
+        if console.comm.rank == 0:
             solution = load(arguments.solution)
             check_outputs(files, plots, solution.domain.dimension, {"solution": arguments.solution}, arguments.mesh)
             if not solution.converged:
@@ -32,4 +32,4 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
                 console.say(f"wrote {', '.join(written)}")
     for failure in failures:
         console.complain(f"error: {failure}")
-    return 1 if console.team.share(failures)[0] else 0
+    return 1 if console.comm.allgather(failures)[0] else 0

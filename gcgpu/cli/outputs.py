@@ -41,7 +41,7 @@ def write_outputs(
     solution: Solution, files: Sequence[str], plots: Sequence[str], grid: float | None = None, mesh: bool = False
 ) -> tuple[list[str], list[str]]:
     """The files written, and the failures. One failure does not cost the other files."""
-    team, written, failures = solution.team, [], []
+    comm, written, failures = solution.team, [], []
 
     def attempt(write: Callable[[str], object], path: str) -> None:
         try:
@@ -55,13 +55,13 @@ def write_outputs(
         attempt(solution.save, path)
     others = [path for path in files if path not in streamed]
     whole = solution.gather() if others or plots else None
-    with team.together():
+    with comm.together():
         if whole is not None:
             for path in others:
                 attempt(partial(whole.export, grid=grid), path)
             for path in plots:
                 attempt(partial(whole.plot, mesh=mesh), path)
-    return team.share((written, failures))[0]
+    return comm.allgather((written, failures))[0]
 
 
 def _is_archive(path: str) -> bool:

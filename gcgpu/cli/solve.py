@@ -51,11 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    team = console.team
-    progress = wants_progress(team)
-    with team.together():
+    comm = console.comm
+    progress = wants_progress(comm)
+    with comm.together():
         job = _read_inputs(arguments)
-        if team.rank == 0:
+        if comm.rank == 0:
             _check_outputs(arguments, job)
     if arguments.dry_run:
         dry_run(job, console, arguments.json)
@@ -106,13 +106,13 @@ def _check_outputs(arguments: argparse.Namespace, job: Job) -> None:
 
 
 def _summarise(solution: Solution, job: Job, watch: Stopwatch, written: list[str]) -> Summary:
-    team, values, h, iterations = solution.team, solution.values, solution.h, solution.iterations
+    comm, values, h, iterations = solution.team, solution.values, solution.h, solution.iterations
     counts = [len(values), np.count_nonzero(solution.on_boundary), np.count_nonzero(solution.detached)]
-    nodes, boundary, detached = team.sums(np.array(counts, dtype=float)).astype(int)
-    lowest, highest = -team.max(-values.min(initial=np.inf)), team.max(values.max(initial=-np.inf))
-    gap = team.max((solution.surface.boundary_data - values[solution.on_boundary]).max(initial=0)) if detached else 0.0
+    nodes, boundary, detached = comm.sums(np.array(counts, dtype=float)).astype(int)
+    lowest, highest = -comm.max(-values.min(initial=np.inf)), comm.max(values.max(initial=-np.inf))
+    gap = comm.max((solution.surface.boundary_data - values[solution.on_boundary]).max(initial=0)) if detached else 0.0
 
-    summary = Summary(job, team)
+    summary = Summary(job, comm)
     text = f"{nodes:,}, of which {boundary:,} on the boundary"
     estimate = solution.error_estimate
     text += f"; h = {show_spacing(h)}" if estimate is None else f"; refined {solution.history[-1].level} times"

@@ -40,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    progress = wants_progress(console.team)
-    with console.team.together():
+    progress = wants_progress(console.comm)
+    with console.comm.together():
         jobs = [read_job(text, arguments) for text in arguments.problems]
     for job in jobs:
         if "points" in job.options:
@@ -54,9 +54,9 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         options = {key: value for key, value in job.options.items() if key not in _OF_ONE_GRID}
         rows = study(job.problem, spacings, **{"progress": progress, **options})
         if arguments.json:
-            studies.append(Summary(job, console.team).facts | {"rows": [_facts(job, row) for row in rows]})
+            studies.append(Summary(job, console.comm).facts | {"rows": [_facts(job, row) for row in rows]})
         else:
-            console.say("\n" * bool(number) + f"{job.name}: {describe_method(job, console.team)}\n")
+            console.say("\n" * bool(number) + f"{job.name}: {describe_method(job, console.comm)}\n")
             _tabulate(job, spacings, rows, console)
     if arguments.json:
         console.say(to_json({"studies": studies}))

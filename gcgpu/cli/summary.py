@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from .arguments import Job, describe_method
 from .console import Console
 
 
 class Summary:
-    def __init__(self, job: Job, team: Team) -> None:
+    def __init__(self, job: Job, comm: Communicator) -> None:
         self.lines: list[str] = []
         self.facts: dict[str, Any] = {}
         dimension = job.problem.domain.dimension
         method = {key: job.option(key) for key in ("scheme", "solver", "backend", "device")}
         self.add("problem", f"{job.name} ({dimension}D)", problem=job.name, dimension=dimension)
-        self.add("method", describe_method(job, team), **method, ranks=team.size)
+        self.add("method", describe_method(job, comm), **method, ranks=comm.size)
 
     def add(self, label: str, text: str, /, **facts: Any) -> None:
         """A line, unless its text is empty, and the facts that it states."""

@@ -19,16 +19,16 @@ def sized(task: Task, nodes: float) -> Task:
 def bytes_for(task: Task, nodes: float) -> float:
     """The peak of all ranks together. In 1D each of them holds the whole line."""
     n = task.problem.region.dimension
-    factor = task.team.size if n == 1 else 1 if sized(task, nodes).backend.fused else _ARRAY_CODE_FACTOR
+    factor = task.comm.size if n == 1 else 1 if sized(task, nodes).backend.fused else _ARRAY_CODE_FACTOR
     return factor * nodes * _BYTES_PER_NODE[n]
 
 
 def nodes_that_fit(task: Task) -> float:
     """On a mesh that is refined, beside the level before it."""
-    team, many = task.team, 1e9
-    replicated = _REPLICATED_BYTES * (team.size - 1)
+    comm, many = task.comm, 1e9
+    replicated = _REPLICATED_BYTES * (comm.size - 1)
     return min(
-        task.memory * team.size / (_REFINING_FACTOR * bytes_for(task, many) / many + replicated),
-        _MOST_NODES * team.size,
+        task.memory * comm.size / (_REFINING_FACTOR * bytes_for(task, many) / many + replicated),
+        _MOST_NODES * comm.size,
         2**31 - 1,
     )

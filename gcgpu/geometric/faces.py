@@ -10,16 +10,16 @@ import numpy as np
 
 from ..arrays import Array, Floats, Integers
 from ..geometry.meshing.guarded_delaunay import determinants
-from .cells import corners
-from .repair import repaired
-from .rings import Draft, Rings
-from .surface import Surface
+from .cells.adjacency import Adjacency, AdjacencyEditor
+from .cells.laguerre import corners
+from .cells.repair import repaired
+from .equations import LowerHull
 
 _LIFT, _SHAKES = 1e-9, 1e-13 * 10.0 ** np.arange(6)  # as shares of the heights
 _FLAT, _FAT = 1e-10, 1e-7  # the thickness of a simplex between boundary nodes
 
 
-def without_ties(surface: Surface) -> Surface:
+def without_ties(surface: LowerHull) -> LowerHull:
     """The same hull, with the nodes that are no vertices lifted clear of it.
 
     The ring of a node that only round-off hides may be incomplete, and would end a search for the hull too early.
@@ -28,22 +28,22 @@ def without_ties(surface: Surface) -> Surface:
     if not equations.maxima(~surface.is_vertex)[0] > 0:
         return surface
     heights = surface.heights + xp.where(surface.is_vertex, 0.0, _LIFT * _noise(surface, -1))
-    return Surface(equations, heights, *repaired(surface.rings, heights))
+    return LowerHull(equations, heights, *repaired(surface.adjacency, heights))
 
 
-def faces_of(surface: Surface) -> tuple[Integers, bool]:
+def faces_of(surface: LowerHull) -> tuple[Integers, bool]:
     """This rank's share of the simplices, by their nodes' labels, and whether the cells agree. All ranks call this."""
-    equations, rings = surface.equations, surface.rings
-    simplices, agree = _claims(rings, equations.nodes.interior_total)
+    equations, adjacency = surface.equations, surface.adjacency
+    simplices, agree = _claims(adjacency, equations.nodes.interior_total)
     for attempt, shake in enumerate(() if agree else _SHAKES):
-        rings = repaired(rings, surface.heights + float(shake) * _noise(surface, attempt))[0]
-        simplices, agree = _claims(rings, equations.nodes.interior_total)
+        adjacency = repaired(adjacency, surface.heights + float(shake) * _noise(surface, attempt))[0]
+        simplices, agree = _claims(adjacency, equations.nodes.interior_total)
         if agree:
             break
     return simplices, agree
 
 
-def _noise(surface: Surface, seed: int) -> Array:
+def _noise(surface: LowerHull, seed: int) -> Array:
     """From one to two times the size of each height, as far as round-off goes."""
     equations, nodes, xp = surface.equations, surface.equations.nodes, surface.equations.backend.xp
     total, count = equations.sums(xp.where(surface.is_vertex, xp.abs(surface.heights), 0.0), surface.is_vertex)
@@ -51,11 +51,14 @@ def _noise(surface: Surface, seed: int) -> Array:
     return size * equations.backend.array(1 + _scrambled(nodes.labels[equations.kept] + (1 + seed) * nodes.total))
 
 
-def _claims(rings: Rings, interior_total: int) -> tuple[Integers, bool]:
+def _claims(adjacency: Adjacency, interior_total: int) -> tuple[Integers, bool]:
     """The simplices whose lowest label is an own node's, and whether all their other nodes have them too."""
-    share, n = rings.share, rings.share.dimension
-    claims, sites = share.backend.to_host(corners(Draft(rings))).T, share.backend.to_host(rings.sites)
-    claims = claims[:, np.minimum.reduce(claims) >= share.walls]
+    partition, n = adjacency.partition, adjacency.partition.dimension
+    claims, sites = (
+        partition.backend.to_host(corners(AdjacencyEditor(adjacency))).T,
+        partition.backend.to_host(adjacency.sites),
+    )
+    claims = claims[:, np.minimum.reduce(claims) >= partition.box_planes]
     labels = sites[:, n + 1].astype(np.int64)
     weights = 1 + np.add.reduce(_scrambled(labels)[claims]) * 4096 % 1
     labels = labels[claims]
@@ -67,7 +70,7 @@ def _claims(rings: Rings, interior_total: int) -> tuple[Integers, bool]:
     simplices, points = labels[:, is_first].T, sites[claims[:, is_first], :n]
     is_mirrored = determinants(np.moveaxis(points[1:] - points[0], 0, 1)) < 0
     simplices[is_mirrored, :2] = simplices[is_mirrored, 1::-1]
-    return simplices, abs(share.team.sum(float(np.sum(weights * ((n + 1) * is_first - 1))))) < 1e-3
+    return simplices, abs(partition.comm.sum(float(np.sum(weights * ((n + 1) * is_first - 1))))) < 1e-3
 
 
 def _thickness(corners: Floats) -> Floats:

@@ -7,16 +7,16 @@ the curvature that they leave spare is shared between the two ends. An end that 
 import numpy as np
 
 from ..arrays import Array, Floats
+from ..backends.communicator import Communicator
 from ..backends.namespaces import Backend
-from ..backends.team import Team
 from ..geometry.lattice import Lattice
 from ..scheme import Outcome, Task
 from ..solvers.loop import Progress, Stalled
 from .grid import too_coarse
-from .masses import limiting_factor
-from .quadrature import Simplices, integrate
+from .masses.features import Features
+from .masses.quadrature import Simplices, integrate
+from .masses.voronoi import limiting_factor
 from .reporting import detached_nodes
-from .survey import Survey
 
 _EXTREME_ODDS = 300.0  # log-odds at which one end has all of the spare curvature, and slopes are still finite
 
@@ -29,18 +29,18 @@ class LineRun:
     is_refining = False
 
     def __init__(self, task: Task) -> None:
-        self._task, problem, region, team = task, task.problem, task.problem.region, task.team
+        self._task, problem, region, comm = task, task.problem, task.problem.region, task.comm
         interior, ends = Lattice.inside(region, task.h, task.h / 2).points(), np.sort(region.vertices, axis=0)
         if not len(interior):
             raise too_coarse(task)
         nodes = np.concatenate([ends[0], interior[:, 0], ends[1]])
-        with team.together():
-            self._boundary, survey = problem.boundary(ends), Survey(problem, task.total_curvature)
-            masses = _cell_masses(nodes, survey)
-            masses *= limiting_factor(masses.sum(), survey, check=True, may_warn=team.rank == 0)
+        with comm.together():
+            self._boundary, features = problem.boundary(ends), Features(problem, task.total_curvature)
+            masses = _cell_masses(nodes, features)
+            masses *= limiting_factor(masses.sum(), features, check=True, may_warn=comm.rank == 0)
         self._base, self._relief = float(self._boundary.min()), float(np.ptp(self._boundary) + masses.sum())
         self.solver = LineSolver(task.backend, nodes, masses, self._boundary - self._base, region.radius)
-        self._reported, self.interior_count = share_of_line(team, len(nodes))
+        self._reported, self.interior_count = share_of_line(comm, len(nodes))
         self.points = nodes[self._reported, None]
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
@@ -50,7 +50,7 @@ class LineRun:
         """There is no first iterate."""
 
     def state(self) -> Floats:
-        return self.solver.heights[self._task.team.part(len(self.solver.heights))]
+        return self.solver.heights[self._task.comm.part(len(self.solver.heights))]
 
     def restore(self, state: Floats, iteration: int) -> None:
         self.solver.iteration = iteration
@@ -62,17 +62,17 @@ class LineRun:
         return Outcome(self.points, self.interior_count, values, detached)
 
 
-def share_of_line(team: Team, count: int) -> tuple[np.ndarray, int]:
+def share_of_line(comm: Communicator, count: int) -> tuple[np.ndarray, int]:
     """Which of so many rising nodes a rank reports, and how many of them are interior."""
-    inner = 1 + np.r_[team.part(count - 2)]
-    return np.append(inner, [0, count - 1]) if team.rank == team.size - 1 else inner, len(inner)
+    inner = 1 + np.r_[comm.part(count - 2)]
+    return np.append(inner, [0, count - 1]) if comm.rank == comm.size - 1 else inner, len(inner)
 
 
-def _cell_masses(nodes: Floats, survey: Survey) -> Floats:
+def _cell_masses(nodes: Floats, features: Features) -> Floats:
     middles, numbers = (nodes[:-1] + nodes[1:]) / 2, np.arange(len(nodes))
     corners = np.stack([np.append(nodes[:-1], middles), np.append(middles, nodes[1:])])
     halves = Simplices(corners[:, :, None], corners[1] - corners[0], np.append(numbers[:-1], numbers[1:]))
-    return integrate(survey, Team(), len(nodes), [halves], 1e-10 * survey.total, 2**16).masses
+    return integrate(features, Communicator(), len(nodes), [halves], 1e-10 * features.total, 2**16).masses
 
 
 class LineSolver:

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..solvers.krylov import solve_linear
 from ..solvers.loop import Progress, Stalled
 from ..solvers.sparse import Matrix
-from .surface import Equations, Surface, cut_held
+from .equations import Equations, LowerHull, cut_active
 
 _GROWTH, _MOST_GROWTH = 5.0, 1e6  # of a node's curvature in one step: at first, and after a run of full steps
 _DENT = 1e-3  # in units of about h²
@@ -32,8 +32,8 @@ _STAGNANT, _PATIENCE = 5, 15  # steps
 
 @dataclass(frozen=True)
 class Start:
-    surface: Surface
-    held: Array | None = None
+    surface: LowerHull
+    active: Array | None = None
     """A guess at which nodes touch g in the solution."""
 
 
@@ -51,14 +51,14 @@ class DampedNewton:
         self._sag = sag
         self.unit = min(radius, _FLAT * equations.relief)
         self._backend, self._xp = equations.backend, equations.backend.xp
-        self._surface: Surface | None = None
+        self._surface: LowerHull | None = None
 
     @property
-    def surface(self) -> Surface:
+    def surface(self) -> LowerHull:
         return self._surface or self.begin(next(self._starts))
 
-    def begin(self, start: Start) -> Surface:
-        self._surface, self._held, self._massless = start.surface, start.held, self._equations.massless
+    def begin(self, start: Start) -> LowerHull:
+        self._surface, self._active, self._massless = start.surface, start.active, self._equations.massless
         self._length, self._growth = 1.0, _GROWTH
         self._nearest, self._since_best, self._idle = math.inf, 0, 0
         self._last_target: Array | None = None
@@ -112,10 +112,12 @@ class DampedNewton:
     def sensitivity(self) -> float:
         """The most that a height falls, to first order, for each share by which all the masses grow."""
         xp, laplacian = self._xp, self.surface.laplacian(self.surface.diagonal)
-        held = self._massless | (laplacian.diagonal <= 0)
-        held = held if self._held is None else held | self._held
-        fall = solve_linear(self._without(laplacian, held), xp.where(held, 0.0, self._equations.masses), 0.1).solution
-        return self._equations.maxima(xp.where(held, 0.0, xp.abs(fall)))[0]
+        active = self._massless | (laplacian.diagonal <= 0)
+        active = active if self._active is None else active | self._active
+        fall = solve_linear(
+            self._without(laplacian, active), xp.where(active, 0.0, self._equations.masses), 0.1
+        ).solution
+        return self._equations.maxima(xp.where(active, 0.0, xp.abs(fall)))[0]
 
     def _check(self) -> float:
         """How far wrong rings could have put any node. A ring that is wrong is mended, so that the solve can go on."""
@@ -142,14 +144,18 @@ class DampedNewton:
         """The masses, lowered where the curvature is so much less that linearising would overshoot wildly."""
         xp, surface = self._xp, self.surface
         # A small dent is always safe, and it gives a thin cell far more volume than it has.
-        share = surface.rings.share
-        dent = _SAFE * self._sag if self._sag < math.inf else _DENT * float(share.ranges[-1]) ** (-2 / share.dimension)
+        partition = surface.adjacency.partition
+        dent = (
+            _SAFE * self._sag
+            if self._sag < math.inf
+            else _DENT * float(partition.ranges[-1]) ** (-2 / partition.dimension)
+        )
         reach = xp.clip(surface.curvature, min=0.0) + dent * surface.diagonal
         return xp.minimum(masses, self._growth * reach + 1e-9 * masses)
 
     def _residuals(self, masses: Array) -> Array:
         xp, surface = self._xp, self.surface
-        surplus, room = surface.curvature - masses, self._equations.ceiling - surface.heights
+        surplus, room = surface.curvature - masses, self._equations.obstacle - surface.heights
         rise = xp.minimum(surplus / xp.clip(self._stiffness(surplus), min=1e-100), room)
         return xp.where(self._massless, 0.0, xp.abs(rise))
 
@@ -165,38 +171,40 @@ class DampedNewton:
         """
         xp, laplacian = self._xp, self.surface.laplacian(self._stiffness(surplus))
         fixed = self._massless | (laplacian.diagonal <= 0)
-        room = xp.where(fixed, 0.0, self._equations.ceiling - self.surface.heights)
-        held = fixed | (surplus >= laplacian.diagonal * room if self._held is None else self._held)
-        held, step, is_first = self._anchored(held, held, room)[0], xp.zeros_like(room), True
+        room = xp.where(fixed, 0.0, self._equations.obstacle - self.surface.heights)
+        active = fixed | (surplus >= laplacian.diagonal * room if self._active is None else self._active)
+        active, step, is_first = self._anchored(active, active, room)[0], xp.zeros_like(room), True
         while True:
-            step = xp.where(held, room, step)
-            rhs = xp.where(held, 0.0, surplus - _times(laplacian, step))
-            result = solve_linear(self._without(laplacian, held), rhs, _REDUCTION)
-            step = step + xp.where(held, 0.0, result.solution)
+            step = xp.where(active, room, step)
+            rhs = xp.where(active, 0.0, surplus - _times(laplacian, step))
+            result = solve_linear(self._without(laplacian, active), rhs, _REDUCTION)
+            step = step + xp.where(active, 0.0, result.solution)
             is_pulled_down = surplus - _times(laplacian, step) < -self._noise()
-            revised = held & (fixed | ~is_pulled_down)
-            revised, has_gained, has_lost = self._anchored(revised | (step > room) if is_first else revised, held, room)
+            revised = active & (fixed | ~is_pulled_down)
+            revised, has_gained, has_lost = self._anchored(
+                revised | (step > room) if is_first else revised, active, room
+            )
             if not (has_lost or (has_gained and is_first)):
-                self._held = held & ~fixed
+                self._active = active & ~fixed
                 return xp.minimum(step, room), result.converged
-            held, is_first = revised, False
+            active, is_first = revised, False
 
-    def _anchored(self, held: Array, before: Array, room: Array) -> tuple[Array, bool, bool]:
+    def _anchored(self, active: Array, before: Array, room: Array) -> tuple[Array, bool, bool]:
         """The held nodes, and whether any have come and any gone. One must be a vertex, to anchor the step."""
         xp, is_vertex = self._xp, self.surface.diagonal > 0
         nearness = xp.where(is_vertex, -room, -xp.inf)
         has_anchor, nearest, gained, lost = self._equations.maxima(
-            held & is_vertex, nearness, held & ~before, before & ~held
+            active & is_vertex, nearness, active & ~before, before & ~active
         )
         if has_anchor > 0 or nearest == -math.inf:
-            return held, gained > 0, lost > 0
-        return self._anchored(held | (nearness >= nearest), before, room)
+            return active, gained > 0, lost > 0
+        return self._anchored(active | (nearness >= nearest), before, room)
 
-    def _without(self, matrix: Matrix, held: Array) -> Matrix:
+    def _without(self, matrix: Matrix, active: Array) -> Matrix:
         """The matrix with the held nodes' rows and columns made those of the identity."""
         xp = self._xp
-        weights = cut_held(matrix, self.surface.rings.with_ghosts(xp.astype(held, xp.float64)))
-        diagonal = xp.where(held, 1.0, matrix.diagonal)
+        weights = cut_active(matrix, self.surface.adjacency.with_ghosts(xp.astype(active, xp.float64)))
+        diagonal = xp.where(active, 1.0, matrix.diagonal)
         return Matrix.from_runs(self._backend, diagonal, matrix.starts, matrix.columns, weights, matrix.halo)
 
     def _move(self, step: Array, target: Array) -> bool:
@@ -209,7 +217,7 @@ class DampedNewton:
         floor = xp.where(self._massless | is_faint, -xp.inf, floor)
         step = xp.where(is_lost, longest, step)
 
-        def judge(new: Surface, least: Array, may_hide: Array) -> tuple[bool, bool, bool, bool]:
+        def judge(new: LowerHull, least: Array, may_hide: Array) -> tuple[bool, bool, bool, bool]:
             """Whether it is refused, whether any node is hidden, whether one starves, and whether the energy fell."""
             change = xp.where(self._massless, 0.0, new.heights - old.heights)
             slopes = ((target - each.curvature) * change for each in (old, new))  # of the energy, along the step

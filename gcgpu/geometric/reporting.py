@@ -5,30 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Flags, Floats, Integers
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from ..problems.problem import ScaledProblem
-from .envelope import locate, mean_of
+from .cells.adjacency import AdjacencyEditor
+from .cells.hull import locate, mean_of
+from .equations import LowerHull
 from .faces import faces_of, without_ties
-from .rings import Draft
-from .surface import Surface
 
 
-def polyhedron_of(surface: Surface) -> tuple[Floats, Integers, bool]:
+def polyhedron_of(surface: LowerHull) -> tuple[Floats, Integers, bool]:
     """The heights at all of a rank's nodes, and what `faces_of` gives. A node that is no vertex goes on the hull."""
     equations, backend, clear = surface.equations, surface.equations.backend, without_ties(surface)
     heights = np.empty(len(equations.kept))
     heights[equations.kept] = backend.to_host(backend.xp.minimum(clear.hull(~clear.is_vertex), surface.heights))
-    if equations.team.max(not equations.kept.all()):
-        draft = Draft(clear.rings)
-        found = locate(draft, equations.nodes.points[~equations.kept], equations.steepest)
-        heights[~equations.kept] = backend.to_host(mean_of(draft, draft.sites[:, equations.share.dimension], *found))
+    if equations.comm.max(not equations.kept.all()):
+        editor = AdjacencyEditor(clear.adjacency)
+        found = locate(editor, equations.nodes.points[~equations.kept], equations.steepest)
+        heights[~equations.kept] = backend.to_host(
+            mean_of(editor, editor.sites[:, equations.partition.dimension], *found)
+        )
     return heights, *faces_of(clear)
 
 
-def by_label(team: Team, labels: Integers, values: Floats, ranges: Sequence[Integers]) -> Floats:
+def by_label(comm: Communicator, labels: Integers, values: Floats, ranges: Sequence[Integers]) -> Floats:
     """This rank's values in each of some ranges of labels, which follow one another and are shared among the ranks."""
-    owners = team.owners(labels, ranges)
-    received = team.route([(labels[owners == rank], values[owners == rank]) for rank in range(team.size)])
+    owners = comm.owners(labels, ranges)
+    received = comm.alltoall([(labels[owners == rank], values[owners == rank]) for rank in range(comm.size)])
     labels, values = map(np.concatenate, zip(*received, strict=True))
     return values[np.argsort(labels, kind="stable")]
 

@@ -8,11 +8,11 @@ from ..arrays import Floats
 from ..errors import warn
 from ..scheme import Outcome, Task
 from .grid import equations_on, starts_on, too_coarse
+from .masses.features import Features
+from .meshes.layout import NodeLayout
 from .newton import DampedNewton, Start
-from .nodes import Layout
 from .reporting import by_label, detached_nodes, polyhedron_of
 from .starts import completed
-from .survey import Survey
 
 
 class GridRun:
@@ -24,29 +24,33 @@ class GridRun:
 
     def __init__(self, task: Task) -> None:
         if task.initial and task.initial_is_spread:
-            task = replace(task, initial=task.initial.joined(task.team.share), initial_is_spread=False)
-        self._task, problem, team = task, task.problem, task.team
-        self._layout = layout = Layout.of(task, task.h)
+            task = replace(task, initial=task.initial.joined(task.comm.allgather), initial_is_spread=False)
+        self._task, problem, comm = task, task.problem, task.comm
+        self._layout = layout = NodeLayout.of(task, task.h)
         if not layout.size:
             raise too_coarse(task)
-        self._ranges = team.split(layout.size), layout.size + team.split(len(layout.rim))
-        inner, outer = (np.r_[team.own(each)] for each in self._ranges)
+        self._ranges = comm.split(layout.size), layout.size + comm.split(len(layout.boundary_nodes))
+        inner, outer = (np.r_[comm.own(each)] for each in self._ranges)
         self._nodes, self.interior_count = (
-            np.vstack([layout.interior(inner), layout.rim[outer - layout.size]]),
+            np.vstack([layout.interior(inner), layout.boundary_nodes[outer - layout.size]]),
             len(inner),
         )
-        with team.together():
-            boundary, survey = problem.boundary(layout.rim), Survey(problem, task.total_curvature)
+        with comm.together():
+            boundary, features = problem.boundary(layout.boundary_nodes), Features(problem, task.total_curvature)
         self._base, self._boundary = float(boundary.min()), boundary[outer - layout.size]
-        self._equations = equations = equations_on(task, layout, survey, task.h, self._base)
-        starts = starts_on(task, equations, survey, task.h, self._base, task.initial_heights if task.initial else None)
+        self._equations = equations = equations_on(task, layout, features, task.h, self._base)
+        starts = starts_on(
+            task, equations, features, task.h, self._base, task.initial_heights if task.initial else None
+        )
         self.solver = DampedNewton(equations, starts, problem.region.radius, task.tol)
 
     @property
     def points(self) -> Floats:
         """With every corner of a polygon, as released checkpoints have them."""
-        rim = self._layout.whole_rim
-        return np.vstack([self._nodes[: self.interior_count], rim[self._task.team.part(len(rim))]])
+        boundary_nodes = self._layout.all_boundary_nodes
+        return np.vstack(
+            [self._nodes[: self.interior_count], boundary_nodes[self._task.comm.part(len(boundary_nodes))]]
+        )
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
         return (interior := self._nodes[: self.interior_count]), self._task.problem.curvature(interior)
@@ -56,22 +60,24 @@ class GridRun:
 
     def state(self) -> Floats:
         """The heights in the order of their labels, with NaN at an interior node without mass."""
-        team, nodes = self._task.team, self._equations.nodes
-        return by_label(team, nodes.labels, self.solver.surface.heights_or_nan(), [team.split(nodes.total)])
+        comm, nodes = self._task.comm, self._equations.nodes
+        return by_label(comm, nodes.labels, self.solver.surface.heights_or_nan(), [comm.split(nodes.total)])
 
     def restore(self, state: Floats, iteration: int) -> None:
         """Release 0.1.0 left out nodes of little mass, and not which. Such a state only counts its steps."""
-        equations, team = self._equations, self._task.team
+        equations, comm = self._equations, self._task.comm
         self.solver.iteration = iteration
-        if iteration and team.sum(len(state)) == equations.nodes.total:
-            heights = team.fetch(state, equations.nodes.labels[equations.kept])
-            heights = np.where(np.isnan(heights), team.max(np.nanmax(state, initial=0)), heights)
-            self.solver.begin(Start(completed(equations, equations.backend.array(heights), equations.first_rings())))
+        if iteration and comm.sum(len(state)) == equations.nodes.total:
+            heights = comm.fetch(state, equations.nodes.labels[equations.kept])
+            heights = np.where(np.isnan(heights), comm.max(np.nanmax(state, initial=0)), heights)
+            self.solver.begin(
+                Start(completed(equations, equations.backend.array(heights), equations.first_adjacency()))
+            )
 
     def result(self) -> Outcome:
         equations, (heights, faces, agree) = self._equations, polyhedron_of(surface := self.solver.surface)
-        if not agree and equations.is_tiling(equations.sums(surface.curvature)[0]) and equations.team.rank == 0:
+        if not agree and equations.is_tiling(equations.sums(surface.curvature)[0]) and equations.comm.rank == 0:
             warn("round-off leaves some faces of the polyhedron in doubt, so it may have gaps. The heights are right")
-        heights = by_label(self._task.team, equations.nodes.labels, heights, self._ranges)
+        heights = by_label(self._task.comm, equations.nodes.labels, heights, self._ranges)
         values, detached = detached_nodes(self._task.problem, heights, self._base, self._boundary, equations.relief)
         return Outcome(self._nodes, self.interior_count, values, detached, faces)

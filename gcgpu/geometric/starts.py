@@ -4,11 +4,11 @@ import numpy as np
 
 from ..arrays import Array, Floats
 from ..geometry.region import UNIT_BALL_VOLUME
-from .envelope import locate, mean_of
-from .integrals import dot
+from .cells.adjacency import Adjacency, AdjacencyEditor
+from .cells.hull import locate, mean_of
+from .cells.integrals import dot
+from .equations import Equations, LowerHull
 from .newton import Start
-from .rings import Draft, Rings
-from .surface import Equations, Surface
 
 _SMOOTH_SHARE = 0.7  # the rest is the linear interpolant, which keeps the coarse grid's vertices sharp
 _BEND = 0.5  # this many times h of the bowl makes every new node a vertex
@@ -18,77 +18,82 @@ _TOUCHING = 1e-9  # of the heights' range
 
 
 def cold_start(equations: Equations) -> Start:
-    return Start(completed(equations, bowl(equations), equations.first_rings()))
+    return Start(completed(equations, bowl(equations), equations.first_adjacency()))
 
 
 def given_start(equations: Equations, given: Floats) -> Start | None:
     """A start from any heights at all, or None unless they nearly solve this grid's equations."""
-    xp, team = equations.backend.xp, equations.team
-    if team.max(not np.isfinite(given).all()):
+    xp, comm = equations.backend.xp, equations.comm
+    if comm.max(not np.isfinite(given).all()):
         return None
-    given = given - team.max((given - equations.host_ceiling).max(initial=0))
-    surface = completed(equations, equations.backend.array(given), equations.first_rings())
+    given = given - comm.max((given - equations.host_obstacle).max(initial=0))
+    surface = completed(equations, equations.backend.array(given), equations.first_adjacency())
     surplus = surface.curvature - equations.masses
     misfit = equations.sums(xp.where(is_detached(surface) | (surplus < 0), xp.abs(surplus), 0.0))[0]
     return Start(surface) if misfit <= _MISFIT * equations.total else None
 
 
-def refined_start(equations: Equations, coarse: Surface, h: float) -> Start:
+def refined_start(equations: Equations, coarse: LowerHull, h: float) -> Start:
     """A smooth and strictly convex interpolant of the solution on a coarser grid."""
-    backend, xp, n, draft = equations.backend, equations.backend.xp, coarse.rings.share.dimension, Draft(coarse.rings)
-    sites, weights = locate(draft, equations.points, coarse.equations.steepest)
-    slopes = [backend.take(draft.at_sites(each), sites) for each in coarse.slopes]
-    feet = [mean_of(draft, draft.sites[:, axis], sites, weights) for axis in range(n)]
+    backend, xp, n, editor = (
+        equations.backend,
+        equations.backend.xp,
+        coarse.adjacency.partition.dimension,
+        AdjacencyEditor(coarse.adjacency),
+    )
+    sites, weights = locate(editor, equations.points, coarse.equations.steepest)
+    slopes = [backend.take(editor.at_sites(each), sites) for each in coarse.slopes]
+    feet = [mean_of(editor, editor.sites[:, axis], sites, weights) for axis in range(n)]
     beyond = [backend.array(axis) - foot for axis, foot in zip(equations.points.T, feet, strict=True)]
-    linear = mean_of(draft, draft.sites[:, n], sites, weights) + dot(
+    linear = mean_of(editor, editor.sites[:, n], sites, weights) + dot(
         [xp.sum(weights * each, axis=1) for each in slopes], beyond
     )
     # Adding half of the rise along each corner's tangent plane makes the interpolation exact for quadratics.
-    offsets = [backend.take(draft.sites[:, axis], sites) - foot[:, None] for axis, foot in enumerate(feet)]
+    offsets = [backend.take(editor.sites[:, axis], sites) - foot[:, None] for axis, foot in enumerate(feet)]
     sag = xp.clip(xp.sum(weights * dot(slopes, offsets), axis=1) / 2, min=0.0, max=_FAR * h)
     smooth = linear - _SMOOTH_SHARE * sag
     # Cutting it off at g would flatten it.
-    drop = max(0.0, equations.maxima(xp.where(equations.massless, 0.0, smooth - equations.ceiling))[0])
-    surface = equations.surface(smooth - drop, equations.first_rings())
+    drop = max(0.0, equations.maxima(xp.where(equations.massless, 0.0, smooth - equations.obstacle))[0])
+    surface = equations.surface(smooth - drop, equations.first_adjacency())
     bent = bowl(equations, gentlest_slope(coarse))
-    surface = completed(equations, surface.hull() + _BEND * h * bent, surface.rings, bent)
+    surface = completed(equations, surface.hull() + _BEND * h * bent, surface.adjacency, bent)
 
-    was_detached = draft.at_sites(xp.astype(is_detached(coarse) & _on_rim(coarse.equations), xp.float64))
-    return Start(surface, _on_rim(equations) & (mean_of(draft, was_detached, sites, weights) < 1e-6))
+    was_detached = editor.at_sites(xp.astype(is_detached(coarse) & _on_boundary(coarse.equations), xp.float64))
+    return Start(surface, _on_boundary(equations) & (mean_of(editor, was_detached, sites, weights) < 1e-6))
 
 
-def completed(equations: Equations, heights: Array, near: Rings, bent: Array | None = None) -> Surface:
+def completed(equations: Equations, heights: Array, near: Adjacency, bent: Array | None = None) -> LowerHull:
     """The hull of the heights, raised to touch g, and bent as little as makes every node with mass a vertex."""
     for bend in 1e-9 * 30.0 ** np.arange(14):
-        surface = equations.surface(heights + max(0.0, -equations.maxima(heights - equations.ceiling)[0]), near)
+        surface = equations.surface(heights + max(0.0, -equations.maxima(heights - equations.obstacle)[0]), near)
         if surface.is_complete:
             break
         bent = bowl(equations) if bent is None else bent
-        heights, near = surface.hull() + float(bend) * bent, surface.rings
+        heights, near = surface.hull() + float(bend) * bent, surface.adjacency
     return surface
 
 
 def bowl(equations: Equations, slope: float = 0.0) -> Array:
     """A paraboloid below zero, whose slopes fill a ball of about all the mass, around a slope of this size."""
-    team, points, n = equations.team, equations.points, equations.share.dimension
-    rim = np.concatenate(team.share(points[equations.share.interior_count :]))
-    variances, axes = np.linalg.eigh(np.cov(rim.T))
+    comm, points, n = equations.comm, equations.points, equations.partition.dimension
+    boundary_nodes = np.concatenate(comm.allgather(points[equations.partition.interior_count :]))
+    variances, axes = np.linalg.eigh(np.cov(boundary_nodes.T))
     size = (equations.total * (1 + slope**2) ** (n / 2 + 1) / UNIT_BALL_VOLUME[n]) ** (1 / n)
-    heights = ((points - rim.mean(axis=0)) @ axes) ** 2 @ (size / np.sqrt(4 * n * variances))
-    return equations.backend.array(heights - team.max(heights.max(initial=0)))
+    heights = ((points - boundary_nodes.mean(axis=0)) @ axes) ** 2 @ (size / np.sqrt(4 * n * variances))
+    return equations.backend.array(heights - comm.max(heights.max(initial=0)))
 
 
-def gentlest_slope(surface: Surface) -> float:
+def gentlest_slope(surface: LowerHull) -> float:
     equations, squares = surface.equations, dot(surface.slopes, surface.slopes)
     least = -equations.maxima(equations.backend.xp.where(equations.massless, -np.inf, -squares))[0]
     return float(np.sqrt(least)) if np.isfinite(least) else 0.0
 
 
-def is_detached(surface: Surface) -> Array:
+def is_detached(surface: LowerHull) -> Array:
     equations, xp = surface.equations, surface.equations.backend.xp
-    gap = equations.ceiling - surface.heights
+    gap = equations.obstacle - surface.heights
     return (gap > _TOUCHING * (xp.abs(surface.heights) + min(1.0, equations.relief))) | ~surface.is_vertex
 
 
-def _on_rim(equations: Equations) -> Array:
-    return equations.backend.arange(equations.share.count) >= equations.share.interior_count
+def _on_boundary(equations: Equations) -> Array:
+    return equations.backend.arange(equations.partition.count) >= equations.partition.interior_count

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Flags, Floats, finite_array, positive_number, query_points, show_point
-from ..fields import check_arguments
-from ..rounding import rounding_step
+from ..inputs.fields import check_arguments
+from ..inputs.rounding import rounding_step
 from .hull import checked_hull
 from .implicit import find_sublevel
 from .pieces import Piece, Planes, Quadric

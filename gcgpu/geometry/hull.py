@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..arrays import Floats, show_point
-from ..rounding import rounding_step
+from ..inputs.rounding import rounding_step
 from .facets import indexed
 from .pieces import Planes, Polyhedron
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, show_point
-from ..fields import call_field
-from ..pointwise import check_pointwise
+from ..inputs.fields import call_field
+from ..inputs.pointwise import check_pointwise
 from .pieces import Planes, Sublevel, unit_directions
 
 _TICKS = {1: 4096, 2: 384, 3: 64}

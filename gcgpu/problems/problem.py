@@ -8,11 +8,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Floats, show_point
-from ..fields import Field, call_field, check_arguments
 from ..geometry.domains import Domain
 from ..geometry.region import Region
-from ..pointwise import check_pointwise
-from ..rounding import is_single
+from ..inputs.fields import Field, call_field, check_arguments
+from ..inputs.pointwise import check_pointwise
+from ..inputs.rounding import is_single
 from .samples import Samples, negligible_curvature
 
 Role: TypeAlias = Literal["curvature", "boundary", "exact"]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, finite_array
-from ..fields import Field
 from ..geometry.domains import SHAPES, Domain
+from ..inputs.fields import Field
 from ..readers.columns import Request
 from ..readers.formula import Formula
 from ..readers.settings import Setting

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats, Integers, show_point
 from ..geometry.domains import Domain
 from ..geometry.region import Region
+from ..inputs.rounding import is_single, rounding_step
 from ..readers.columns import Name, Request
 from ..readers.quantities import check_quantity
 from ..readers.tables import Table, read_table
-from ..rounding import is_single, rounding_step
 from .scattered.boundary import along_boundary, find_stray
 from .scattered.interior import Interior
 

@@ -1,6 +1,6 @@
 """The container of saved solutions and checkpoints: an .npz file with a JSON header, and no pickle.
 
-Arrays pass through in pieces, so that no rank of a team ever holds a whole one.
+Arrays pass through in pieces, so that no rank ever holds a whole one.
 """
 
 import json
@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from ..solvers.loop import Progress
 from .files import PathLike, replacing
 
@@ -31,21 +31,25 @@ class Format:
 
 
 def write_archive(
-    path: PathLike, kind: Format, header: Mapping[str, Any], arrays: Mapping[str, Sequence[np.ndarray]], team: Team
+    path: PathLike,
+    kind: Format,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Sequence[np.ndarray]],
+    comm: Communicator,
 ) -> None:
-    """Write one file from the whole team. A failure is raised on every rank.
+    """Write one file from all ranks. A failure is raised on every rank.
 
     Each array is a list of parts. The file holds every rank's first part, then every rank's second, and so on.
     """
-    lengths = team.share({name: sum(map(len, parts)) for name, parts in arrays.items()})
+    lengths = comm.allgather({name: sum(map(len, parts)) for name, parts in arrays.items()})
     pieces = (
         (name, piece)
         for name, parts in arrays.items()
         for part in parts
-        for piece in team.collect(np.ascontiguousarray(part))
+        for piece in comm.collect(np.ascontiguousarray(part))
     )
     failure = None
-    if team.rank == 0:
+    if comm.rank == 0:
         try:
             text = np.array(json.dumps({"format": kind.name, "version": kind.version, **header}))
             with replacing(path) as draft, zipfile.ZipFile(draft, "w") as file:
@@ -58,7 +62,7 @@ def write_archive(
             failure = error
     for _ in pieces:  # the other ranks send here, and after a failure rank 0 must still receive
         pass
-    with team.together():
+    with comm.together():
         if failure:
             raise failure
 
@@ -156,10 +160,10 @@ def open_archive(path: PathLike, kind: Format) -> Iterator[Archive]:
         yield Archive(file, path, kind)
 
 
-def history_table(history: Sequence[Progress], team: Team) -> np.ndarray:
+def history_table(history: Sequence[Progress], comm: Communicator) -> np.ndarray:
     """This rank's rows of the array "history". All ranks know the same history, so rank 0 gives it all."""
     width = 6 if history and history[0].level is not None else 3
-    rows = [astuple(step)[:width] for step in history if team.rank == 0]
+    rows = [astuple(step)[:width] for step in history if comm.rank == 0]
     return np.array(rows, dtype=np.float64).reshape(-1, width)  # None becomes NaN
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from .polyhedron import Polyhedron
+from .polyhedron import PiecewiseLinear
 from .records import Surface
 
 _LINE, _ERRORS = "#1f5f99", "magma_r"
@@ -61,7 +61,7 @@ def _map(shown: Surface, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     assert shown.errors is not None and shown.mesh.triangles is not None
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     inside, errors = shown.mesh.domain.contains(points), np.full(len(points), np.nan)
-    corners, weights = Polyhedron(shown.mesh.points, shown.values, shown.mesh.triangles).locate(points[inside])
+    corners, weights = PiecewiseLinear(shown.mesh.points, shown.values, shown.mesh.triangles).locate(points[inside])
     errors[inside] = np.sum(shown.errors[corners] * weights.clip(0, 1), axis=1)
     return errors.reshape(len(y), len(x))
 

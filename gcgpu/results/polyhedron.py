@@ -16,7 +16,7 @@ _BLOCK = 2**16
 _INSIDE = -1e-12  # the least barycentric coordinate that counts as inside
 
 
-class Polyhedron:
+class PiecewiseLinear:
     """The surface through `values` at `points`, whose faces are `simplices`.
 
     Just beyond its outer faces it goes on as the plane of a simplex nearby.

@@ -74,9 +74,9 @@ class Surface:
     def _linear(self) -> Any:
         mesh = self.mesh
         if mesh.triangles is not None:
-            from .polyhedron import Polyhedron
+            from .polyhedron import PiecewiseLinear
 
-            return Polyhedron(mesh.points, self.values, mesh.triangles)
+            return PiecewiseLinear(mesh.points, self.values, mesh.triangles)
         return LinearInterpolant(mesh.points, self.values, mesh.interior_count, mesh.h, mesh.on_lattice)
 
     @cached_property

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from ..geometry.domains import describe, restore
 from .archive import Format, history_table, open_archive, read_history, write_archive
 from .files import PathLike
@@ -14,15 +14,15 @@ SOLUTION = Format("gcgpu solution", 2)
 _HEADER = ("h", "scheme", "solver", "converged", "iterations", "on_lattice")
 
 
-def write_solution(surface: Surface, report: Report, team: Team, path: PathLike) -> None:
+def write_solution(surface: Surface, report: Report, comm: Communicator, path: PathLike) -> None:
     mesh, named = surface.mesh, flatten(surface, report)
     header = {"domain": describe(mesh.domain)} | {key: np.array(named[key]).item() for key in _HEADER}
     header |= (
         {} if report.error_estimate is None else {"error_estimate": str(report.error_estimate)}
     )  # JSON has no infinity
-    arrays = {"triangles": [np.empty((0, 3), np.int64)], "history": [history_table(report.history, team)]}
+    arrays = {"triangles": [np.empty((0, 3), np.int64)], "history": [history_table(report.history, comm)]}
     arrays |= surface.parts()
-    write_archive(path, SOLUTION, header, arrays, team)
+    write_archive(path, SOLUTION, header, arrays, comm)
 
 
 def read_solution(path: PathLike) -> tuple[Surface, Report]:

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from ..backends.communicator import Communicator
 from ..backends.log import tell
-from ..backends.team import Team
 from ..results.archive import Archive, Format, history_table, open_archive, read_history, write_archive
 from ..results.files import PathLike, check_writable, remove_drafts
 from ..solvers.loop import Progress
@@ -18,10 +18,10 @@ REFINED = {"mesh": "refined"}
 """What a solve to an accuracy adds to its fingerprint."""
 
 
-def check_path(path: PathLike, team: Team) -> None:
+def check_path(path: PathLike, comm: Communicator) -> None:
     """Raise on every rank if rank 0 could not write a checkpoint there."""
-    with team.together():
-        if team.rank == 0:
+    with comm.together():
+        if comm.rank == 0:
             check_writable(path)
 
 
@@ -40,42 +40,42 @@ class Checkpoint:
     refuses another problem's file.
     """
 
-    def __init__(self, path: PathLike, fingerprint: dict[str, str], team: Team) -> None:
+    def __init__(self, path: PathLike, fingerprint: dict[str, str], comm: Communicator) -> None:
         self.path = os.path.expanduser(path)
         self._fingerprint = fingerprint
-        self._team = team
-        check_path(path, team)
+        self._comm = comm
+        check_path(path, comm)
 
     def save(self, state: np.ndarray, iteration: int, history: Sequence[Progress]) -> None:
         """Replace the file. `state` is this rank's piece of the unknowns."""
-        with self._team.together():
-            if self._team.rank == 0:
+        with self._comm.together():
+            if self._comm.rank == 0:
                 remove_drafts(self.path)
         header = {"fingerprint": self._fingerprint, "iteration": int(iteration)}
-        arrays = {"state": [np.asarray(state, dtype=np.float64)], "history": [history_table(history, self._team)]}
-        write_archive(self.path, CHECKPOINT, header, arrays, self._team)
-        tell(self._team, "saved the checkpoint %s at iteration %d", self.path, iteration)
+        arrays = {"state": [np.asarray(state, dtype=np.float64)], "history": [history_table(history, self._comm)]}
+        write_archive(self.path, CHECKPOINT, header, arrays, self._comm)
+        tell(self._comm, "saved the checkpoint %s at iteration %d", self.path, iteration)
 
     def load(self, count: int | None) -> tuple[np.ndarray, int, tuple[Progress, ...]] | None:
         """This rank's `count` unknowns or else an equal share, the iteration and the history; or None for no file."""
-        team = self._team
-        counts = team.share(count or 0)
+        comm = self._comm
+        counts = comm.allgather(count or 0)
         with ExitStack() as stack:
             archive = summary = None
-            with team.together():
-                if team.rank == 0 and os.path.exists(self.path):
+            with comm.together():
+                if comm.rank == 0 and os.path.exists(self.path):
                     archive = stack.enter_context(open_archive(self.path, CHECKPOINT))
                     summary = self._read_summary(archive)
-                    counts = counts if count is not None else np.diff(team.split(archive.length("state"))).tolist()
-            summary = team.share(summary)[0]
+                    counts = counts if count is not None else np.diff(comm.split(archive.length("state"))).tolist()
+            summary = comm.allgather(summary)[0]
             if summary is None:
                 return None
             failures: list[Exception] = []
-            state = team.deal(_pieces(archive, counts, failures) if archive else None)
-        with team.together():
+            state = comm.deal(_pieces(archive, counts, failures) if archive else None)
+        with comm.together():
             if failures:
                 raise failures[0]
-        tell(team, "resumed from the checkpoint %s at iteration %d", self.path, summary[0])
+        tell(comm, "resumed from the checkpoint %s at iteration %d", self.path, summary[0])
         return state, *summary
 
     def _read_summary(self, archive: Archive) -> tuple[int, tuple[Progress, ...]]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..backends.communicator import Communicator
 from ..backends.namespaces import Backend
-from ..backends.team import Team
 from ..errors import warn
 from ..geometry.cloud import read_cloud
 from ..geometry.region import Region
@@ -19,17 +19,19 @@ from .options import Options
 _FIRST_NODES = {1: 16, 2: 100}
 
 
-def checked_task(scheme: Scheme, problem: ScaledProblem, options: Options, backend: Backend, team: Team) -> Task:
+def checked_task(
+    scheme: Scheme, problem: ScaledProblem, options: Options, backend: Backend, comm: Communicator
+) -> Task:
     """The task, once it is clear that the solve can go ahead."""
-    task = planned_task(problem, options, backend, team)
+    task = planned_task(problem, options, backend, comm)
     memory = check_memory(scheme.bytes_needed, task)
     total, caution = check_total_curvature(problem, task.node_count)
-    if caution and team.rank == 0:
+    if caution and comm.rank == 0:
         warn(caution)
     return replace(task, total_curvature=total, memory=memory)
 
 
-def planned_task(problem: ScaledProblem, options: Options, backend: Backend, team: Team) -> Task:
+def planned_task(problem: ScaledProblem, options: Options, backend: Backend, comm: Communicator) -> Task:
     """The task that the options describe, which may not fit, or have a solution."""
     region = problem.region
     cloud = None if options.points is None else read_cloud(region, options.points)
@@ -46,11 +48,11 @@ def planned_task(problem: ScaledProblem, options: Options, backend: Backend, tea
             f"h = {options.h:g} is far below the mean spacing of the points, {natural * region.scale:.3g}. Leave h out"
         )
 
-    task = Task(problem, backend, team, h, cloud, options.solver, options.tol, options.directions)
+    task = Task(problem, backend, comm, h, cloud, options.solver, options.tol, options.directions)
     if options.refines:
         return replace(task, goal=Goal(options.accuracy and options.accuracy / region.scale, options.max_nodes))
     if (initial := options.initial) is not None:
-        if initial.team.size > 1 and not (initial.surface.mesh.on_lattice and initial.team.size == team.size):
+        if initial.team.size > 1 and not (initial.surface.mesh.on_lattice and initial.team.size == comm.size):
             raise ValueError(
                 "initial is spread over other ranks, or on a point cloud. Gather it, and give every rank a copy"
             )
@@ -80,7 +82,7 @@ def require_same_call(task: Task, options: Options) -> None:
         "the curvature": np.array([task.total_curvature]),
         "the boundary heights": problem.boundary_probe,
     }
-    calls = task.team.share((exact, close))
+    calls = task.comm.allgather((exact, close))
     differing = [name for name in exact if any(theirs[name] != calls[0][0][name] for theirs, _ in calls)]
     for name, first in calls[0][1].items():  # other machines may round differently
         if any(

@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
+from ..backends.communicator import Communicator
 from ..backends.namespaces import Backend
-from ..backends.team import Team
 from ..errors import ConvergenceError
 from ..problems.problem import Problem, ScaledProblem, sample
 from ..results.files import PathLike
@@ -21,20 +21,20 @@ from .options import Options
 
 
 def run_solve(
-    scheme: Scheme, problem: Problem, options: Options, backend: Backend, team: Team, progress: bool
+    scheme: Scheme, problem: Problem, options: Options, backend: Backend, comm: Communicator, progress: bool
 ) -> Solution:
-    with team.together():
-        task = checked_task(scheme, ScaledProblem(problem), options, backend, team)
+    with comm.together():
+        task = checked_task(scheme, ScaledProblem(problem), options, backend, comm)
     require_same_call(task, options)
-    monitor = Monitor(team, options.tol, options.callback)
+    monitor = Monitor(comm, options.tol, options.callback)
     with contextlib.ExitStack() as stack:
         if options.checkpoint is not None:
-            check_path(options.checkpoint, team)
+            check_path(options.checkpoint, comm)
             stack.enter_context(monitor.catching_signals())
         run = scheme.set_up(task)
         if options.checkpoint is not None:
             _resume(options.checkpoint, run, task, options, monitor)
-        if progress and team.rank == 0:
+        if progress and comm.rank == 0:
             stack.enter_context(monitor.showing("refining" if task.goal else options.solver, options.accuracy))
         if not monitor.history:
             run.begin()
@@ -47,7 +47,7 @@ def run_solve(
     outcome, history = run.result(), tuple(monitor.history)
     estimate = None if outcome.estimate is None else float(outcome.estimate * task.problem.region.scale)
     report = Report(options.scheme, options.solver, failure is None, run.solver.iteration, history, estimate)
-    solution = Solution((_surface_of(outcome, task), report), team)
+    solution = Solution((_surface_of(outcome, task), report), comm)
     if failure is not None:
         raise ConvergenceError(f"the solve did not converge: {failure}", solution)
     return solution
@@ -57,7 +57,7 @@ def _resume(path: PathLike, run: Run, task: Task, options: Options, monitor: Mon
     """Have the monitor save to the checkpoint, and go on from it if it exists."""
     method = {name: str(getattr(options, name)) for name in ("scheme", "solver", "directions")}
     method |= REFINED if task.goal else {}
-    checkpoint = Checkpoint(path, fingerprint(task, run) | method, task.team)
+    checkpoint = Checkpoint(path, fingerprint(task, run) | method, task.comm)
     monitor.save_to(checkpoint, options.checkpoint_every or 0, run.state)
     if saved := checkpoint.load(run.state_size):
         state, iteration, history = saved
@@ -68,13 +68,13 @@ def _resume(path: PathLike, run: Run, task: Task, options: Options, monitor: Mon
 def _surface_of(outcome: Outcome, task: Task) -> Surface:
     problem, region, inner = task.problem, task.problem.region, outcome.interior_count
     heights, detached, points = outcome.heights, outcome.detached, region.to_user(outcome.points)
-    with task.team.together():
+    with task.comm.together():
         points[inner:] = region.boundary_to_user(outcome.points[inner:])
         values, boundary = problem.to_user_heights(heights), sample(problem.original, "boundary", points[inner:])
     # The change of units must not move a node off g, or above it.
     is_on_g = heights[inner:] >= problem.to_local_heights(boundary)
     values[inner:] = np.where(is_on_g, boundary, np.minimum(values[inner:], boundary))
-    relief = task.team.max(values.max(initial=-np.inf)) + task.team.max(-values.min(initial=np.inf))
+    relief = task.comm.max(values.max(initial=-np.inf)) + task.comm.max(-values.min(initial=np.inf))
     detached[inner:] &= boundary - values[inner:] > problem.height_rounding(relief)
     on_boundary = np.arange(len(points)) >= inner
     on_lattice = task.cloud is None and task.goal is None

@@ -20,26 +20,26 @@ def check_memory(bytes_needed: Callable[[Task], float], task: Task) -> float:
     def bytes_at(spacing: float) -> float:
         return bytes_needed(replace(task, h=spacing))
 
-    region, h, team, nodes, need = task.problem.region, task.h, task.team, task.node_count, bytes_needed(task)
-    room, place = _free_on_host() / team.local_size, "memory"
+    region, h, comm, nodes, need = task.problem.region, task.h, task.comm, task.node_count, bytes_needed(task)
+    room, place = _free_on_host() / comm.local_size, "memory"
     if (on_device := task.backend.free_memory()) is not None:
         on_host = max(1 / 3, min(1, _SET_UP_BYTES * nodes / need))  # the set-up's share, which is all that it holds
         room, place = min((room / on_host, place), (on_device, "GPU memory"))
-    if nodes / team.size > _MOST_NODES and need / team.size <= room:
+    if nodes / comm.size > _MOST_NODES and need / comm.size <= room:
         raise MemoryError(
             f"h = {h * region.scale:g} gives about {nodes:.3g} nodes, but a rank can number only {_MOST_NODES:.3g}. "
             f"Use a larger h, or {math.ceil(nodes / _MOST_NODES)} ranks"
         )
-    if need / team.size <= room:
+    if need / comm.size <= room:
         return room
     fitting = h
-    while bytes_at(fitting) / team.size > 0.9 * room and fitting < region.radius:
-        fitting *= 1.1 if bytes_at(fitting) < 1e3 * room * team.size else 4
+    while bytes_at(fitting) / comm.size > 0.9 * room and fitting < region.radius:
+        fitting *= 1.1 if bytes_at(fitting) < 1e3 * room * comm.size else 4
     remedy = f"h = {1.05 * fitting * region.scale:.2g} or more" if fitting < region.radius else "fewer nodes"
     raise MemoryError(
         f"h = {h * region.scale:g} gives about {nodes:.3g} nodes, "
         f"which need about {need / 1e9:,.3g} GB, but {room / 1e9:.3g} GB of {place} is free"
-        f"{' to each rank' if team.size > 1 else ''}. "
+        f"{' to each rank' if comm.size > 1 else ''}. "
         f"Use {remedy}, or {math.ceil(max(need / room, nodes / _MOST_NODES)):,} ranks with that much each"
     )
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..backends.communicator import Communicator
 from ..backends.log import tell
-from ..backends.team import Team
 from ..solvers.loop import Progress
 from .checkpoint import Checkpoint
 from .signals import deferring
@@ -20,10 +20,10 @@ _USUAL_GAIN = 1e-3  # the default accuracy over the first estimate, roughly
 
 
 class Monitor:
-    def __init__(self, team: Team, tol: float, callback: Callable[[Progress], Any] | None) -> None:
+    def __init__(self, comm: Communicator, tol: float, callback: Callable[[Progress], Any] | None) -> None:
         self.history: list[Progress] = []
-        self._team, self._tol, self._callback = team, tol, callback
-        self._has_callback = bool(team.max(callback is not None))  # it may be given on one rank alone
+        self._comm, self._tol, self._callback = comm, tol, callback
+        self._has_callback = bool(comm.max(callback is not None))  # it may be given on one rank alone
         self._bar: Any = None
         self._accuracy: float | None = None
         self._save: Callable[[], None] | None = None
@@ -31,12 +31,12 @@ class Monitor:
 
     def observe(self, progress: Progress) -> None:
         self.history.append(progress)
-        tell(self._team, "%s" + f", tol {self._tol:g}" * (progress.level is None), _describe(progress), routine=True)
+        tell(self._comm, "%s" + f", tol {self._tol:g}" * (progress.level is None), _describe(progress), routine=True)
         if self._bar is not None:
             self._draw(progress)
         if self._has_callback:
             try:
-                with self._team.together():
+                with self._comm.together():
                     if self._callback is not None:
                         self._callback(progress)
             except BaseException:
@@ -44,7 +44,7 @@ class Monitor:
                 raise
         if self._save is not None:
             is_due = time.monotonic() - self._saved_at >= self._every
-            is_due, received = self._team.maxima(np.array([is_due, self._signal], dtype=float))
+            is_due, received = self._comm.maxima(np.array([is_due, self._signal], dtype=float))
             if is_due or received:
                 self.save()
             self._obey(int(received))
@@ -64,13 +64,13 @@ class Monitor:
         """Signals take effect after the step in hand, when all ranks can save."""
 
         def note(number: int, frame: Any) -> None:
-            if number == self._signal == signal.SIGINT and self._team.size == 1:
+            if number == self._signal == signal.SIGINT and self._comm.size == 1:
                 raise KeyboardInterrupt  # the user has asked twice
             self._signal = number
 
         with deferring(note):
             yield
-        self._obey(int(self._team.max(self._signal)))  # one that came after the last step
+        self._obey(int(self._comm.max(self._signal)))  # one that came after the last step
 
     @contextlib.contextmanager
     def showing(self, name: str, accuracy: float | None) -> Iterator[None]:
@@ -95,7 +95,7 @@ class Monitor:
     def _obey(self, number: int) -> None:
         """End as the signal would have, if there was one."""
         if number:
-            tell(self._team, "stopped by %s. The same call goes on from the checkpoint", signal.Signals(number).name)
+            tell(self._comm, "stopped by %s. The same call goes on from the checkpoint", signal.Signals(number).name)
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Floats, Integers
+from ..backends.communicator import Communicator, Halo
 from ..backends.fusion import fused_by
 from ..backends.kernels import host_function
-from ..backends.team import Halo, Team
 from .sparse import Matrix
 
 _STEPS = 12
@@ -38,7 +38,7 @@ class Walks:
         matrix.multiply(ones, leaks := backend.empty(matrix.count))
         ones = ones[: matrix.count]
         sums = xp.stack([ones @ ones, guess @ ones, guess @ leaks, guess @ matrix.diagonal])
-        count, total, ending, visits = xp.unstack(matrix.halo.team.device_sums(backend, sums))
+        count, total, ending, visits = xp.unstack(matrix.halo.comm.device_sums(backend, sums))
         return cls(guess * (count / total), ones * (xp.maximum(ending, _LEAST_LEAK * visits) / total))
 
 
@@ -50,7 +50,7 @@ def faded(weights: Array) -> Array:
 def balance(matrix: Matrix, walks: Walks) -> Array:
     """Improve the guess at the weights. This evens them out locally, and coarser levels see to the longer range."""
     backend, count, size = matrix.backend, matrix.count, matrix.count + matrix.halo.count
-    walk = Matrix(backend, backend.ones(size), *_transposed(matrix, size), Halo(Team()))
+    walk = Matrix(backend, backend.ones(size), *_transposed(matrix, size), Halo(Communicator()))
     visits, source, spare = backend.zeros(size), backend.zeros(size), backend.empty(size)
     visits[:count], source[:count] = walks.guess * matrix.diagonal, walks.source
     for _ in range(_STEPS):

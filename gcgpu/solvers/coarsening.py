@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Integers
+from ..backends.communicator import Halo
 from ..backends.fusion import fused_by
 from ..backends.kernels import host_function
 from ..backends.namespaces import Backend
-from ..backends.team import Halo
 from . import kernels
 from .aggregation import aggregate
 from .sparse import Matrix

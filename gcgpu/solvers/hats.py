@@ -44,9 +44,9 @@ class Hats:
 
     def correction(self, matrix: Matrix, left: Array) -> Callable[[Array, Array], None]:
         """A function of (rhs, out), which writes the smooth part of A⁻¹ rhs."""
-        backend, xp, team, (columns, rows) = self.backend, self.backend.xp, matrix.halo.team, self._shape
+        backend, xp, comm, (columns, rows) = self.backend, self.backend.xp, matrix.halo.comm, self._shape
         blocks, size = (columns + 1) // 2, 2 * (rows + 1)
-        couplings = team.device_sums(backend, self._added(self._products(matrix, left), self._of_coupling))
+        couplings = comm.device_sums(backend, self._added(self._products(matrix, left), self._of_coupling))
         scale = xp.where(couplings[:, _OWN] > 0, couplings[:, _OWN], backend.ones(blocks * size))
         couplings /= scale[:, None]
         couplings[:, _OWN] = 1 + _SHIFT
@@ -54,7 +54,7 @@ class Hats:
         system = BlockTridiagonal(xp, xp.reshape(xp.take(padded, self._of_entry, axis=1), (blocks, size, 3 * size)))
 
         def apply(rhs: Array, out: Array) -> None:
-            coarse = team.device_sums(backend, self._added(self._moments(left, rhs), self._of_hat)) / scale
+            coarse = comm.device_sums(backend, self._added(self._moments(left, rhs), self._of_hat)) / scale
             self._interpolate(xp.reshape(system.solve(xp.reshape(coarse, (blocks, size))), (columns + 1, -1)), out)
 
         return apply

@@ -89,7 +89,7 @@ def _conjugate_gradients(matrix: Matrix, preconditioner: Preconditioner, residua
         preconditioner.apply(residual, room)
         matrix.multiply(room, new_image)
         new = room[:count]
-        sums = matrix.halo.team.device_sums(backend, xp.stack([new @ each for each in (new_image, image, residual)]))
+        sums = matrix.halo.comm.device_sums(backend, xp.stack([new @ each for each in (new_image, image, residual)]))
         overlap = -sums[1:2] / energy
         energy = sums[:1] + overlap * sums[1:2] + _TINY
         for vector, addition in ((direction, new), (image, new_image)):
@@ -104,7 +104,7 @@ def _conjugate_gradients(matrix: Matrix, preconditioner: Preconditioner, residua
 
 def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, looks: _Looks) -> Array:
     """The flexible form, which keeps its directions and so spares a last cycle of multigrid."""
-    backend, xp, team, count, length = matrix.backend, matrix.backend.xp, matrix.halo.team, matrix.count, looks.limit
+    backend, xp, comm, count, length = matrix.backend, matrix.backend.xp, matrix.halo.comm, matrix.count, looks.limit
     basis, directions = backend.empty((length + 1, count)), backend.empty((length, count + matrix.halo.count))
     direction, image = matrix.vector(), backend.empty(count)
     unread, columns, best = [], np.zeros(0), np.zeros(0)
@@ -113,9 +113,9 @@ def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, look
         preconditioner.apply(basis[k, :], direction)
         matrix.multiply(direction, image)
         directions[k, :] = direction
-        overlaps = team.device_sums(backend, basis[: k + 1, :] @ image)
+        overlaps = comm.device_sums(backend, basis[: k + 1, :] @ image)
         image -= overlaps @ basis[: k + 1, :]
-        norm = xp.sqrt(team.device_sums(backend, xp.reshape(image @ image, (1,))))
+        norm = xp.sqrt(comm.device_sums(backend, xp.reshape(image @ image, (1,))))
         unread += [overlaps, norm]
         if looks.is_due():
             columns, unread = np.append(columns, backend.to_host(xp.concat(unread))), []
@@ -124,7 +124,7 @@ def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, look
             hessenberg, target = np.zeros((k + 1, k + 2)), np.eye(k + 2)[0]
             hessenberg[np.tril_indices(k + 1, 1, k + 2)] = columns
             best = np.linalg.lstsq(hessenberg.T, target)[0]
-            if looks.is_last(team.max(math.dist(best @ hessenberg, target))):
+            if looks.is_last(comm.max(math.dist(best @ hessenberg, target))):
                 break
         image /= norm + _TINY
         basis[k + 1, :] = image
@@ -132,4 +132,4 @@ def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, look
 
 
 def _norm(matrix: Matrix, vector: Array) -> float:
-    return math.sqrt(matrix.halo.team.sum(float(vector @ vector)))
+    return math.sqrt(matrix.halo.comm.sum(float(vector @ vector)))

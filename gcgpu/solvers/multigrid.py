@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from ..arrays import Array
+from ..backends.communicator import Communicator, Halo
 from ..backends.fusion import fused_by
-from ..backends.team import Halo, Team
 from . import kernels
 from .balance import Walks, balance
 from .coarsening import coarsen
@@ -47,15 +47,15 @@ class Preconditioner(Protocol):
 def multigrid(matrix: Matrix, row_weights: Array | None = None, hats: Hats | None = None) -> Preconditioner:
     """The preconditioner of a symmetric matrix; or of any M-matrix, given a guess at the weights that balance it."""
     walks = None if row_weights is None else Walks.from_every_row(matrix, row_weights)
-    finest = _hierarchy(matrix, walks, matrix.halo.team.sum(matrix.count), np.inf)
+    finest = _hierarchy(matrix, walks, matrix.halo.comm.sum(matrix.count), np.inf)
     if hats and isinstance(finest, Level):
         finest.guess = hats.correction(matrix, finest.row_weights())
     return finest
 
 
 def _hierarchy(matrix: Matrix, walks: Walks | None, total: float, finer: float) -> Preconditioner:
-    team = matrix.halo.team
-    if team.size > 1 and (total <= _SMALL or total > 0.7 * finer):  # the strong couplings that are left join ranks
+    comm = matrix.halo.comm
+    if comm.size > 1 and (total <= _SMALL or total > 0.7 * finer):  # the strong couplings that are left join ranks
         return Shared(matrix, walks)
     if total <= _COARSEST:
         return Coarsest(matrix, walks)
@@ -74,7 +74,7 @@ class Level:
         self.backend = backend = matrix.backend
         left = backend.ones(matrix.count) if walks is None else balance(matrix, walks)
         self._transfer, self._coarse = _, coarse = coarsen(matrix, left)
-        size = matrix.halo.team.sum(coarse.count)
+        size = matrix.halo.comm.sum(coarse.count)
         if walks is not None:  # the coarse weights are factors of these
             self._transfer.restrict(walks.source / left, source := backend.empty(coarse.count))
             walks = Walks(backend.ones(coarse.count), source)
@@ -119,15 +119,15 @@ class Shared:
     """Every rank holds the whole of a small matrix. A visit then takes one reduction, and no exchange of halos."""
 
     def __init__(self, matrix: Matrix, walks: Walks | None) -> None:
-        self._backend, self._team = backend, team = matrix.backend, matrix.halo.team
+        self._backend, self._comm = backend, comm = matrix.backend, matrix.halo.comm
         diagonal, starts, columns, weights = map(backend.to_host, matrix.arrays)
-        self._own, self._count = team.own(team.starts(matrix.count)), matrix.count
+        self._own, self._count = comm.own(comm.starts(matrix.count)), matrix.count
         numbers = np.append(np.arange(self._own.start, self._own.stop), matrix.halo.numbers())
         of_walks = [] if walks is None else [backend.to_host(each) for each in (walks.guess, walks.source)]
-        pieces = team.share((diagonal, np.diff(starts), numbers[columns], weights, *of_walks))
+        pieces = comm.allgather((diagonal, np.diff(starts), numbers[columns], weights, *of_walks))
         diagonal, lengths, columns, weights, *of_walks = map(np.concatenate, zip(*pieces, strict=True))
         entries = backend.indices(np.append(0, np.cumsum(lengths))), backend.indices(columns), backend.array(weights)
-        whole = Matrix(backend, backend.array(diagonal), *entries, Halo(Team()))
+        whole = Matrix(backend, backend.array(diagonal), *entries, Halo(Communicator()))
         self._inner = _hierarchy(whole, walks and Walks(*map(backend.array, of_walks)), whole.count, np.inf)
         self._rhs, self._out = backend.zeros(whole.count), whole.vector()
 
@@ -136,7 +136,7 @@ class Shared:
 
     def apply(self, rhs: Array, out: Array) -> None:
         self._rhs[self._own] = rhs
-        self._inner.apply(self._team.device_sums(self._backend, self._rhs), self._out)
+        self._inner.apply(self._comm.device_sums(self._backend, self._rhs), self._out)
         out[: self._count] = self._out[self._own]
 
 

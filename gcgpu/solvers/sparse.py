@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import TypeAlias
 
 from ..arrays import Array
+from ..backends.communicator import Communicator, Halo
 from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
-from ..backends.team import Halo, Team
 from . import kernels
 from .table import Census, Table, running_total, take_census
 
@@ -40,7 +40,7 @@ class Matrix:
         xp, (count, width) = backend.xp, columns.shape
         columns, weights = xp.reshape(columns, (-1,)), xp.reshape(weights, (-1,))
         return cls.from_runs(
-            backend, diagonal, width * backend.arange(count + 1), columns, weights, halo or Halo(Team())
+            backend, diagonal, width * backend.arange(count + 1), columns, weights, halo or Halo(Communicator())
         )
 
     @classmethod

@@ -10,9 +10,9 @@ G has the zeros of the paper's F. Unlike F it is convex in u, and its Jacobian i
 from typing import Any
 
 from ..arrays import Array, Floats
+from ..backends.communicator import Halo
 from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
-from ..backends.team import Halo
 from ..solvers.sparse import Matrix
 from . import kernels
 from .differences import Block, Differences, frame_scales

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..arrays import Floats, Integers
-from ..backends.team import Team
+from ..backends.communicator import Communicator
 from ..geometry.lattice import Lattice
 
 Start = Callable[[Floats], Floats]
@@ -17,7 +17,7 @@ Start = Callable[[Floats], Floats]
 _NEIGHBOURS = 8
 
 
-def interpolant(lattice: Lattice, values: Floats, team: Team, averages: bool = True) -> Start:
+def interpolant(lattice: Lattice, values: Floats, comm: Communicator, averages: bool = True) -> Start:
     """Multilinear interpolation of values that are spread over the ranks.
 
     Near the boundary it extrapolates from a whole cell nearby, so that a plane stays one. A dent in a flat part would
@@ -45,14 +45,14 @@ def interpolant(lattice: Lattice, values: Floats, team: Team, averages: bool = T
         for corner, nodes in zip(corners, numbers, strict=True):
             share = math.prod((fractions[side][axis] for axis, side in enumerate(corner)), start=np.ones(1))
             share[pending] = (averages & (nodes[pending] >= 0)) * (np.abs(share[pending]) + 1e-30)
-            total += share * team.fetch(values, np.maximum(nodes, 0))
+            total += share * comm.fetch(values, np.maximum(nodes, 0))
             weight += share
         return np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
 
     return evaluate
 
 
-def scattered_interpolant(tree: KDTree, values: Floats, team: Team) -> Start:
+def scattered_interpolant(tree: KDTree, values: Floats, comm: Communicator) -> Start:
     """For a few points: the plane that best fits the nearest of a cloud, whose values are spread over the ranks."""
 
     def evaluate(points: Floats) -> Floats:
@@ -60,7 +60,7 @@ def scattered_interpolant(tree: KDTree, values: Floats, team: Team) -> Start:
         offsets = tree.data[nearest] - points[:, None]
         offsets /= np.abs(offsets).max(axis=(1, 2), keepdims=True)
         shares = np.linalg.pinv(np.dstack([np.ones(nearest.shape), offsets]))[:, 0]
-        heights = (shares * team.fetch(values, nearest.ravel()).reshape(nearest.shape)).sum(axis=1)
+        heights = (shares * comm.fetch(values, nearest.ravel()).reshape(nearest.shape)).sum(axis=1)
         return np.where(np.abs(shares.sum(axis=1) - 1) < 1e-9, heights, np.nan)  # or else they lie on one line
 
     return evaluate

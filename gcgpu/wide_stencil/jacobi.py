@@ -35,7 +35,7 @@ class Heights:
     def largest(self, vector: Array) -> float:
         """The maximum norm of a vector that is spread over the ranks."""
         xp = self.equations.backend.xp
-        return self.equations.halo.team.max(float(xp.max(xp.abs(vector))) if vector.shape[0] else 0.0)
+        return self.equations.halo.comm.max(float(xp.max(xp.abs(vector))) if vector.shape[0] else 0.0)
 
 
 class Jacobi:

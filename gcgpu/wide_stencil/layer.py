@@ -26,7 +26,7 @@ def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Float
     """A layer thins more slowly than the grid, so on a fine one the samples are also tried farther apart."""
     region = task.problem.region
     rim = region.onto_boundary(region.centre + region.cones(256)[0])
-    with task.team.together():
+    with task.comm.together():
         g = task.problem.boundary(rim)
     spacing = spacings(rim)
     doublings = max(0, math.floor(math.log2(_DEEPEST * region.radius / (_DEPTH * np.median(spacing))) + 1e-5))
@@ -39,7 +39,7 @@ def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Float
             else "Ask for accuracy= (--accuracy) in place of h: that scheme has no such layer"
         )
         advise(
-            task.team,
+            task.comm,
             "the surface climbs about %.2g to g in a thin boundary layer. The true one is detached or very steep "
             "there, and the wide stencil can be off by as much, or more, even far inside. %s",
             climbs.max() * region.scale,

@@ -34,8 +34,8 @@ class Newton:
     def __init__(self, heights: Heights, radius: float, conditioning: float, tol: float, hats: Hats | None) -> None:
         self.iteration = 0
         self._heights, self._radius, self._tol, self._hats = heights, radius, tol, hats
-        self._team = heights.equations.halo.team
-        self._nodes = self._team.sum(heights.equations.count)
+        self._comm = heights.equations.halo.comm
+        self._nodes = self._comm.sum(heights.equations.count)
         self._gain = conditioning
         self._row_weights = heights.equations.backend.ones(heights.equations.count)
         self._system: tuple[Array, Matrix, float] | None = None
@@ -74,7 +74,7 @@ class Newton:
 
     def _linearise(self) -> tuple[Array, Matrix, float]:
         residual, jacobian = self._heights.equations.linearise(self._heights.u)
-        return residual, jacobian, math.sqrt(self._team.sum(float(residual @ residual)) / self._nodes)
+        return residual, jacobian, math.sqrt(self._comm.sum(float(residual @ residual)) / self._nodes)
 
     def _correct(self, residual: Array, jacobian: Matrix, size: float) -> float:
         """Take a Newton step, and return its length."""

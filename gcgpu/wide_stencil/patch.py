@@ -22,7 +22,7 @@ def settle_patch(heights: Heights, step: Array, length: float, row_weights: Arra
     """If few nodes took much part in a step of this length, solve for those. Each rank does so by itself."""
     equations, backend = heights.equations, heights.equations.backend
     nodes = backend.xp.astype(backend.xp.nonzero(backend.xp.abs(step) > _MOVED * length)[0], backend.index_type)
-    count, total = (equations.halo.team.sum(each) for each in (nodes.shape[0], equations.count))
+    count, total = (equations.halo.comm.sum(each) for each in (nodes.shape[0], equations.count))
     if count > _LARGEST_SHARE * total:
         return
     if nodes.shape[0]:

@@ -40,19 +40,19 @@ class WideStencilRun:
 
     def __init__(self, task: Task, coarse_lattice: Lattice | None = None) -> None:
         self._task = task = task if coarse_lattice else _sized(task)
-        problem, region, backend, team, h = task.problem, task.problem.region, task.backend, task.team, task.h
+        problem, region, backend, comm, h = task.problem, task.problem.region, task.backend, task.comm, task.h
         directions = Directions.choose(region.dimension, region.radius / h, task.directions)
         self._places, self._frames = None, len(directions.frames)
-        with team.together():
+        with comm.together():
             if task.cloud is None:
                 lattice = coarse_lattice or fitted_lattice(region, h)
-                starts, finest = team.split(lattice.size), h
-                first, last = starts[team.rank : team.rank + 2]
+                starts, finest = comm.split(lattice.size), h
+                first, last = starts[comm.rank : comm.rank + 2]
                 stencil = lattice_stencil(backend, region, lattice, first, last, directions)
                 nodes = interior = lattice.points(first, last)
             else:
-                cloud, starts = task.cloud.points, team.split(len(task.cloud.points))
-                first, last = starts[team.rank : team.rank + 2]
+                cloud, starts = task.cloud.points, comm.split(len(task.cloud.points))
+                first, last = starts[comm.rank : comm.rank + 2]
                 order = np.lexsort((cloud[:, 1], np.floor(cloud[:, 0] / h)))  # ranks get strips, and caches neighbours
                 finest = float(np.clip(np.quantile(task.cloud.spacings, 0.2), h / 16, h))
                 rim = region.outline.nodes(boundary_spacing(region, finest))
@@ -61,10 +61,10 @@ class WideStencilRun:
                 nodes, interior = cloud[order[first:last]], cloud[first:last]
                 self._places = np.argsort(order)[first:last]
             if region.dimension == 2:
-                rim = region.outline.share_of_nodes(boundary_spacing(region, finest), team.rank, team.size)
+                rim = region.outline.share_of_nodes(boundary_spacing(region, finest), comm.rank, comm.size)
             else:
                 rim = _ends_of_rows(region, lattice, first, last)
-                rim = np.vstack([rim, region.vertices]) if team.rank == team.size - 1 else rim
+                rim = np.vstack([rim, region.vertices]) if comm.rank == comm.size - 1 else rim
             curvature, boundary = problem.curvature(nodes), problem.boundary(stencil.boundary)
 
         self.points, self.interior_count = np.vstack([interior, rim]), len(interior)
@@ -72,9 +72,9 @@ class WideStencilRun:
         self._curvature, self.state_size = curvature, len(nodes)
         if coarse_lattice is None:
             self._warn_if_unresolved(np.ones(len(nodes)) if task.cloud is None else ordered.spacings[first:last] ** 2)
-        self._highest = team.max(boundary.max(initial=-np.inf))
-        halo = team.halo(backend, starts, stencil.ghosts)
-        with team.together():
+        self._highest = comm.max(boundary.max(initial=-np.inf))
+        halo = comm.halo(backend, starts, stencil.ghosts)
+        with comm.together():
             equations = WideStencil(backend, stencil, curvature, halo)
             u = backend.array(np.append(np.full(len(nodes) + halo.count, self._highest), boundary))
         self._heights = Heights(equations, u)
@@ -123,20 +123,20 @@ class WideStencilRun:
     def result(self) -> Outcome:
         task, values = self._task, self.state()
         if self._places is not None:
-            values = task.team.fetch(values, self._places)
+            values = task.comm.fetch(values, self._places)
         self._tell_of_layer(values)
-        with task.team.together():
+        with task.comm.together():
             values = np.append(values, task.problem.boundary(self.points[self.interior_count :]))
         return Outcome(self.points, self.interior_count, values, np.zeros(len(values), dtype=bool))
 
     def _tell_of_layer(self, values: Floats) -> None:
         task, cloud = self._task, self._task.cloud
         if cloud is None:
-            heights = interpolant(fitted_lattice(task.problem.region, task.h), values, task.team, averages=False)
+            heights = interpolant(fitted_lattice(task.problem.region, task.h), values, task.comm, averages=False)
             tell_of_layer(task, heights, lambda rim: np.full(len(rim), task.h))
         else:
             tree = KDTree(cloud.points)
-            heights = scattered_interpolant(tree, values, task.team)
+            heights = scattered_interpolant(tree, values, task.comm)
             tell_of_layer(task, heights, lambda rim: cloud.spacings[tree.query(rim)[1]])
 
     def _coarse_solution(self) -> Start | None:
@@ -149,16 +149,16 @@ class WideStencilRun:
         coarse = WideStencilRun(task, lattice)
         coarse.begin()
         iterate(coarse.solver, task.tol, 20, lambda _: None)  # even an unconverged surface is a good start
-        tell(task.team, "solved the coarser level of %d nodes, as a start", lattice.size, routine=True)
-        return interpolant(lattice, coarse.state(), task.team)
+        tell(task.comm, "solved the coarser level of %d nodes, as a start", lattice.size, routine=True)
+        return interpolant(lattice, coarse.state(), task.comm)
 
     def _warn_if_unresolved(self, shares: Floats) -> None:
         """κ is seen only at the nodes, so a peak narrower than their spacing is missed or magnified."""
-        region, team, total = self._task.problem.region, self._task.team, self._task.total_curvature
-        weighted, weight = team.sums(np.array([shares @ self._curvature, shares.sum()]))
+        region, comm, total = self._task.problem.region, self._task.comm, self._task.total_curvature
+        weighted, weight = comm.sums(np.array([shares @ self._curvature, shares.sum()]))
         seen, least = region.volume * weighted / weight, 0.05 * UNIT_BALL_VOLUME[region.dimension]
-        with team.together():
-            if abs(seen - total) > max(0.5 * max(seen, total), least) and team.rank == 0:
+        with comm.together():
+            if abs(seen - total) > max(0.5 * max(seen, total), least) and comm.rank == 0:
                 warn(
                     f"the nodes do not resolve the curvature: they see a total of {seen:.3g}, where it is {total:.3g}, "
                     "so the surface may be far off. Use a finer grid, or scheme='geometric', which integrates it"
@@ -187,7 +187,7 @@ def _hats(task: Task, lattice: Lattice, nodes: Floats, ghosts: Integers, reach: 
     places -= corner
     places /= width * lattice.h
     way = 1 if sides[0] > sides[1] else -1
-    with task.team.together():
+    with task.comm.together():
         return Hats(task.backend, places[:, ::way], len(nodes), np.ceil(sides / width).astype(int)[::way].tolist())
 
 
@@ -196,7 +196,7 @@ def _spread_heights(task: Task, points: Floats) -> Floats:
     assert task.initial is not None
     mesh, theirs = task.initial.mesh, task.initial.mesh.domain.region
     values = task.problem.to_local_heights(task.initial.values[~mesh.on_boundary])
-    heights = interpolant(fitted_lattice(theirs, mesh.h / theirs.scale), values, task.team)
+    heights = interpolant(fitted_lattice(theirs, mesh.h / theirs.scale), values, task.comm)
     return heights(theirs.to_local(task.problem.region.to_user(points)))
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import gcgpu
 from bench.exact_problems import exact_case, true_error
 from gcgpu import gallery, solve
-from gcgpu.backends.launch import team_of
+from gcgpu.backends.launch import communicator_of
 from gcgpu.backends.namespaces import select_backend
 from gcgpu.solvers.krylov import solve_linear
 from gcgpu.solvers.sparse import Matrix
@@ -125,7 +125,7 @@ def refining(folder):
 
 def linear_solve(folder):
     """The first rank has no rows, and the rows of the others are scattered all over the mesh."""
-    team, backend = team_of(comm), select_backend("numpy", fused=False)
+    communicator, backend = communicator_of(comm), select_backend("numpy", fused=False)
     matrix, whole = hard_laplacian(backend, 2, 9000)
     starts = np.array([0, 0, 5000, 9000])
     first, last = starts[comm.rank : comm.rank + 2]
@@ -141,15 +141,17 @@ def linear_solve(folder):
         matrix.weights[entries],
     )
     rhs = whole @ np.cos(np.arange(9000))
-    result = solve_linear(Matrix(backend, *rows, team.halo(backend, starts, ghosts)), rhs[first:last], 1e-6)
+    result = solve_linear(Matrix(backend, *rows, communicator.halo(backend, starts, ghosts)), rhs[first:last], 1e-6)
     assert result.iterations < 30
     assert np.linalg.norm(whole @ np.concatenate(comm.allgather(result.solution)) - rhs) <= 1e-6 * np.linalg.norm(rhs)
 
 
 def routing(folder):
-    team = team_of(comm)
+    communicator = communicator_of(comm)
     for _ in range(2):
-        got = team.route([None if (comm.rank + to) % 3 == 1 else np.full(10**5, 9 * comm.rank + to) for to in range(3)])
+        got = communicator.alltoall(
+            [None if (comm.rank + to) % 3 == 1 else np.full(10**5, 9 * comm.rank + to) for to in range(3)]
+        )
         expected = [None if (by + comm.rank) % 3 == 1 else 9 * by + comm.rank for by in range(3)]
         assert [None if item is None else item[-1] for item in got] == expected
 

@@ -7,15 +7,17 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import gcgpu
+from gcgpu.backends.communicator import Communicator
 from gcgpu.backends.namespaces import select_backend
-from gcgpu.backends.team import Team
-from gcgpu.geometric import newton, repair
+from gcgpu.geometric import newton
+from gcgpu.geometric.cells import repair
+from gcgpu.geometric.equations import Equations
 from gcgpu.geometric.faces import faces_of
-from gcgpu.geometric.nodes import Layout
-from gcgpu.geometric.quadrature import integrate
+from gcgpu.geometric.masses.features import Features
+from gcgpu.geometric.masses.quadrature import integrate
+from gcgpu.geometric.masses.voronoi import cell_pieces
+from gcgpu.geometric.meshes.layout import NodeLayout
 from gcgpu.geometric.reporting import polyhedron_of
-from gcgpu.geometric.surface import Equations
-from gcgpu.geometric.survey import Survey
 from gcgpu.geometry.meshing.guarded_delaunay import determinants
 from gcgpu.geometry.region import UNIT_BALL_VOLUME
 from gcgpu.problems.problem import ScaledProblem
@@ -43,28 +45,30 @@ HEIGHTS = {
 
 
 def layout_of(domain, h):
-    return Layout(ScaledProblem(gcgpu.Problem(domain, 0, 0)), Team(), h)
+    return NodeLayout(ScaledProblem(gcgpu.Problem(domain, 0, 0)), Communicator(), h)
 
 
 def surface_of(domain, h, shape, **layer):
     layout = layout_of(domain, h)
     nodes, backend = layout.nodes, select_backend(**{"backend": "numpy", "fused": True} | layer)
     heights, masses = shape(*nodes.points.T), np.ones(nodes.total)
-    ceiling = heights[nodes.interior_total :] + 1
-    equations = Equations(backend, Team(), nodes, masses / nodes.total, ceiling, layout.neighbours)
-    return equations.surface(backend.array(heights), equations.first_rings())
+    obstacle = heights[nodes.interior_total :] + 1
+    equations = Equations(backend, Communicator(), nodes, masses / nodes.total, obstacle, layout.neighbours)
+    return equations.surface(backend.array(heights), equations.first_adjacency())
 
 
 def masses_of(domain, h, curvature):
-    layout, survey = layout_of(domain, h), Survey(ScaledProblem(gcgpu.Problem(domain, curvature, 0)), 0)
-    return integrate(survey, Team(), layout.nodes.total, layout.pieces(), 1e-5 * survey.total, 2**16).masses
+    layout, features = layout_of(domain, h), Features(ScaledProblem(gcgpu.Problem(domain, curvature, 0)), 0)
+    return integrate(
+        features, Communicator(), layout.nodes.total, cell_pieces(layout), 1e-5 * features.total, 2**16
+    ).masses
 
 
 @pytest.mark.parametrize("shape", HEIGHTS)
 @pytest.mark.parametrize("domain", DOMAINS)
 def test_the_rings_give_the_lower_hull_that_qhull_finds(domain, shape):
     surface = surface_of(*DOMAINS[domain], HEIGHTS[shape])
-    points, n = surface.equations.points, surface.rings.share.dimension
+    points, n = surface.equations.points, surface.adjacency.partition.dimension
     planes = ConvexHull(np.column_stack([points, surface.heights])).equations
     planes = planes[planes[:, n] < -1e-9]
     expected = (-(points @ planes[:, :n].T + planes[:, -1]) / planes[:, n]).max(axis=1)
@@ -88,20 +92,22 @@ def test_nodes_of_a_straight_side_return_to_the_hull():
 @pytest.mark.filterwarnings("ignore:round-off leaves some faces")
 def test_wrong_rings_give_no_silent_answer(monkeypatch):
     """With the repair switched off, the rings stay those of the first guess."""
-    monkeypatch.setattr(repair, "_take_in", lambda draft, rows, asks, prune: rows[:0])
+    monkeypatch.setattr(repair, "_take_in", lambda editor, rows, asks, prune: rows[:0])
     with pytest.raises(gcgpu.ConvergenceError):
         gcgpu.solve(gcgpu.Problem(SQUARE, 1e-3, lambda x, y: x * y), 1 / 4, scheme="geometric")
 
 
 def test_the_last_check_refuses_cells_that_overlap(monkeypatch):
-    checked = newton.Surface.checked
+    checked = newton.LowerHull.checked
 
     def with_a_ring_cut_short(surface):
-        surface.rings.columns[surface.rings.starts[40] : surface.rings.starts[41]] = surface.rings.columns[0]
-        monkeypatch.setattr(repair, "_take_in", lambda draft, rows, asks, prune: rows[:0])
+        surface.adjacency.columns[surface.adjacency.starts[40] : surface.adjacency.starts[41]] = (
+            surface.adjacency.columns[0]
+        )
+        monkeypatch.setattr(repair, "_take_in", lambda editor, rows, asks, prune: rows[:0])
         return checked(surface)
 
-    monkeypatch.setattr(newton.Surface, "checked", with_a_ring_cut_short)
+    monkeypatch.setattr(newton.LowerHull, "checked", with_a_ring_cut_short)
     with pytest.raises(gcgpu.ConvergenceError, match="rings of neighbours are wrong"):
         gcgpu.solve(gcgpu.gallery.cap(), 1 / 8, scheme="geometric")
 

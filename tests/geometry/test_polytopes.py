@@ -10,7 +10,7 @@ from gcgpu import Ball, HalfSpace, Polytope, Problem
 from gcgpu.geometry import facets
 from gcgpu.geometry.domains import describe, restore
 from gcgpu.geometry.pieces import Planes, unit_directions
-from gcgpu.rounding import rounding_step
+from gcgpu.inputs.rounding import rounding_step
 
 
 def turned(points, seed=0):

@@ -148,17 +148,17 @@ SHARED_OUT = """
 import numpy as np
 import pytest
 import gcgpu
-from gcgpu.backends.launch import launched_comm, team_of
+from gcgpu.backends.launch import launched_comm, communicator_of
 from gcgpu.results.records import flatten
 
-team = team_of(launched_comm())
+comm = communicator_of(launched_comm())
 whole = gcgpu.load("u.npz")
 def mine(parts):  # rank 0 has no nodes
-    return np.concatenate([np.split(part, [0, len(part) // 3])[team.rank] for part in parts])
+    return np.concatenate([np.split(part, [0, len(part) // 3])[comm.rank] for part in parts])
 share = {name: mine(parts) for name, parts in whole.surface.parts().items()}
-piece = gcgpu.Solution(**flatten(whole.surface, whole.report) | share, team=team)
+piece = gcgpu.Solution(**flatten(whole.surface, whole.report) | share, team=comm)
 
-assert f"on rank {team.rank}" in repr(piece)
+assert f"on rank {comm.rank}" in repr(piece)
 for misuse in lambda: piece([0.5, 0]), piece.plot, lambda: piece.export("u.csv"):
     with pytest.raises(ValueError, match="gather"):
         misuse()
@@ -166,7 +166,7 @@ with pytest.raises(OSError, match="no folder"):
     piece.save("missing/u.npz")
 piece.save("streamed.npz")
 gathered = piece.gather()
-assert (gathered is None) == (team.rank > 0)
+assert (gathered is None) == (comm.rank > 0)
 if gathered is not None:
     gathered.save("gathered.npz")
 """

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from gcgpu import Ball, Problem, gallery, solve
-from gcgpu.backends.team import Team
+from gcgpu.backends.communicator import Communicator
 from gcgpu.runs.checkpoint import Checkpoint
 from gcgpu.solvers.loop import Progress
 from tests.surfaces import run_python
@@ -21,12 +21,12 @@ HISTORY = (Progress(1, 0.5, math.inf), Progress(7, 0.25, 0.125))
 
 @pytest.fixture
 def path(tmp_path):
-    Checkpoint(tmp_path / "run.ckpt", FINGERPRINT, Team()).save(np.arange(5000.0), 7, HISTORY)
+    Checkpoint(tmp_path / "run.ckpt", FINGERPRINT, Communicator()).save(np.arange(5000.0), 7, HISTORY)
     return tmp_path / "run.ckpt"
 
 
 def test_what_is_saved_comes_back(path):
-    state, iteration, history = Checkpoint(path, FINGERPRINT, Team()).load(5000)
+    state, iteration, history = Checkpoint(path, FINGERPRINT, Communicator()).load(5000)
     np.testing.assert_array_equal(state, np.arange(5000))
     assert (iteration, history) == (7, HISTORY)
     assert state.flags.writeable
@@ -68,13 +68,13 @@ def test_version_2_files_still_resume(tmp_path, name, problem):
 
 
 def test_no_file_yet(tmp_path):
-    assert Checkpoint(tmp_path / "run.ckpt", FINGERPRINT, Team()).load(3) is None
+    assert Checkpoint(tmp_path / "run.ckpt", FINGERPRINT, Communicator()).load(3) is None
     assert not os.listdir(tmp_path)
 
 
 def test_a_bad_path_is_reported_at_once(tmp_path):
     with pytest.raises(OSError, match="no folder"):
-        Checkpoint(tmp_path / "missing" / "run.ckpt", FINGERPRINT, Team())
+        Checkpoint(tmp_path / "missing" / "run.ckpt", FINGERPRINT, Communicator())
 
 
 @pytest.mark.parametrize(
@@ -91,16 +91,16 @@ def test_a_bad_path_is_reported_at_once(tmp_path):
 def test_a_wrong_file_is_refused_and_left_alone(path, spoil, fingerprint, count, message):
     path.write_bytes(before := spoil(path.read_bytes()))
     with pytest.raises(ValueError, match=rf"run\.ckpt .*{message}"):
-        Checkpoint(path, fingerprint, Team()).load(count)
+        Checkpoint(path, fingerprint, Communicator()).load(count)
     assert path.read_bytes() == before
 
 
 FOR_EVER = """
 import itertools, numpy as np
-from gcgpu.backends.team import Team
+from gcgpu.backends.communicator import Communicator
 from gcgpu.runs.checkpoint import Checkpoint
 
-checkpoint = Checkpoint("run.ckpt", {}, Team())
+checkpoint = Checkpoint("run.ckpt", {}, Communicator())
 for iteration in itertools.count():
     checkpoint.save(np.full(10**6, float(iteration)), iteration, ())
     print(flush=True)
@@ -113,7 +113,7 @@ def test_a_kill_during_a_write_leaves_a_whole_file_and_no_pile_of_drafts(tmp_pat
             writer.stdout.readline()
             time.sleep(delay)
             writer.kill()
-        state, iteration, _ = Checkpoint(tmp_path / "run.ckpt", {}, Team()).load(10**6)
+        state, iteration, _ = Checkpoint(tmp_path / "run.ckpt", {}, Communicator()).load(10**6)
         assert np.all(state == iteration)
         assert len(os.listdir(tmp_path)) <= 2
 
@@ -122,23 +122,23 @@ ON_THREE_RANKS = """
 import resource
 import numpy as np
 import pytest
-from gcgpu.backends.launch import launched_comm, team_of
+from gcgpu.backends.launch import launched_comm, communicator_of
 from gcgpu.runs.checkpoint import Checkpoint
 
-team, fingerprint = team_of(launched_comm()), {"grid": "a", "curvature": "b"}
-mine = np.split(np.arange(5000.0), [1200, 1200])[team.rank]
-state, iteration, history = Checkpoint("run.ckpt", fingerprint, team).load(len(mine))
+comm, fingerprint = communicator_of(launched_comm()), {"grid": "a", "curvature": "b"}
+mine = np.split(np.arange(5000.0), [1200, 1200])[comm.rank]
+state, iteration, history = Checkpoint("run.ckpt", fingerprint, comm).load(len(mine))
 assert np.array_equal(state, mine)
-copy = Checkpoint("copy.ckpt", fingerprint, team)
+copy = Checkpoint("copy.ckpt", fingerprint, comm)
 assert copy.load(len(mine)) is None
 copy.save(state, iteration, history)
 
 with pytest.raises(ValueError, match="differs in its grid"):
-    Checkpoint("run.ckpt", fingerprint | {"grid": "c"}, team).load(len(mine))
+    Checkpoint("run.ckpt", fingerprint | {"grid": "c"}, comm).load(len(mine))
 with pytest.raises(ValueError, match="damaged"):
-    Checkpoint("rotten.ckpt", fingerprint, team).load(len(mine))
+    Checkpoint("rotten.ckpt", fingerprint, comm).load(len(mine))
 with pytest.raises(OSError, match="no folder"):
-    Checkpoint("missing/run.ckpt", fingerprint, team)
+    Checkpoint("missing/run.ckpt", fingerprint, comm)
 
 limits = resource.getrlimit(resource.RLIMIT_FSIZE)
 resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))  # as good as a full disk
@@ -158,7 +158,7 @@ def test_ranks_share_one_file_and_every_failure(path):
 
 
 def test_a_fingerprint_may_differ_in_its_last_digits(tmp_path):
-    Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.7536528"}, Team()).save(np.zeros(1), 7, HISTORY)
-    assert Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.7536527"}, Team()).load(1)[1] == 7
+    Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.7536528"}, Communicator()).save(np.zeros(1), 7, HISTORY)
+    assert Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.7536527"}, Communicator()).load(1)[1] == 7
     with pytest.raises(ValueError, match="differs in its g"):
-        Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.754"}, Team()).load(1)
+        Checkpoint(tmp_path / "run.ckpt", {"g": "0 -52.754"}, Communicator()).load(1)

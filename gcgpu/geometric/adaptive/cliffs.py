@@ -11,8 +11,8 @@ import numpy as np
 
 from ...arrays import Flags, Floats
 from ...geometry.region import Region
+from ..meshes.triangulation import Triangulation
 from .level import Cliff
-from .mesh import Mesh
 from .rim import STEEPEST_TALL, Rim
 from .sags import Edges
 from .vertices import Vertices
@@ -25,7 +25,7 @@ _SAFETY = 1.2
 
 class Cliffs:
     def __init__(
-        self, region: Region, mesh: Mesh, vertices: Vertices, outer: Edges, is_stuck: Flags, before: Floats
+        self, region: Region, mesh: Triangulation, vertices: Vertices, outer: Edges, is_stuck: Flags, before: Floats
     ) -> None:
         """`is_stuck` marks the outer edges that cannot be split."""
         self._radius, heights = min(_DISC * region.radius, _THIN_DISC * region.depth), vertices.heights
@@ -43,7 +43,7 @@ class Cliffs:
         found += [("u", rise, a, b) for rise, a, b in zip(rises[is_sheer], *ends[:, is_sheer], strict=True)]
         self._found = [
             (cause, float(height), mesh.points[pair])
-            for part in mesh.team.share(found)
+            for part in mesh.comm.allgather(found)
             for cause, height, *pair in part
         ]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .level import LEAST_GAIN, Aim, Signs
+from .level import LEAST_GAIN, Aim, ErrorComponents
 
 _OWN_GAIN, _SAFETY = 1.0, 1.4  # see docs/accuracy.md
 _UNCHECKED_GAIN = 30.0  # until there are two changes to go by
@@ -23,12 +23,12 @@ _WIDE_GAIN = 1.5  # over the bulk's, up to which a gain lowers the target everyw
 _SPARE = 0.85  # of the accuracy, that the last level aims at
 
 
-class Ledger(NamedTuple):
+class History(NamedTuple):
     """What a level inherits from those before it. Checkpoints hold these numbers in this order."""
 
     level: float = 0
     target: float = math.inf
-    doubt: float = _FIRST_DOUBT
+    quadrature_error: float = _FIRST_DOUBT
     bulk: float = math.inf
     """The local error of most edges on the level before."""
     local: float = math.inf
@@ -45,26 +45,26 @@ class Ledger(NamedTuple):
 
     @property
     def aim(self) -> Aim:
-        return Aim(self.target, self.doubt, self.local or math.inf)
+        return Aim(self.target, self.quadrature_error, self.local or math.inf)
 
 
 class Estimate(NamedTuple):
-    ledger: Ledger
-    signs: Signs
+    history: History
+    components: ErrorComponents
     distance: float
     """From the heights to the discrete solution."""
 
     @property
     def bulk(self) -> float:
-        return min(self.ledger.target, self.signs.local)
+        return min(self.history.target, self.components.local)
 
     @property
     def bulk_gain(self) -> float:
-        return _gain(self.ledger.bulk_gain, self.signs.wide_change, self.ledger.bulk, self.bulk)
+        return _gain(self.history.bulk_gain, self.components.wide_change, self.history.bulk, self.bulk)
 
     @property
     def gain(self) -> float:
-        return _gain(self.ledger.gain, self.signs.change, self.ledger.local, self.signs.local)
+        return _gain(self.history.gain, self.components.change, self.history.local, self.components.local)
 
     @property
     def of_mesh(self) -> float:
@@ -72,8 +72,8 @@ class Estimate(NamedTuple):
 
         Nor do the local errors tell much while a single node's mass is enough to turn the surface vertical.
         """
-        local, earlier = self.signs.local, self.ledger.change if self.ledger.level >= 2 else math.inf
-        coarse = LEAST_GAIN * (1 + self.signs.heaviest) * local
+        local, earlier = self.components.local, self.history.change if self.history.level >= 2 else math.inf
+        coarse = LEAST_GAIN * (1 + self.components.heaviest) * local
         return max(
             _error(local, max(self.gain * local, self.bulk_gain * self.bulk)),
             min(max(earlier, coarse), _UNCHECKED_GAIN * local),
@@ -82,25 +82,25 @@ class Estimate(NamedTuple):
     @property
     def factor(self) -> float:
         """The error over the largest local one."""
-        return self.of_mesh / self.signs.local if self.signs.local else LEAST_GAIN
+        return self.of_mesh / self.components.local if self.components.local else LEAST_GAIN
 
     @property
     def of_masses(self) -> float:
-        return _MASS_SAFETY * self.signs.sensitivity * self.signs.doubt
+        return _MASS_SAFETY * self.components.sensitivity * self.components.quadrature_error
 
     @property
     def elsewhere(self) -> float:
         """Than next to a cliff."""
-        return self.of_mesh + self.of_masses + self.signs.round_off + self.distance
+        return self.of_mesh + self.of_masses + self.components.round_off + self.distance
 
     @property
     def total(self) -> float:
-        return self.elsewhere + (self.signs.cliff.error if self.signs.cliff else 0.0)
+        return self.elsewhere + (self.components.cliff.error if self.components.cliff else 0.0)
 
     def last_target(self, accuracy: float) -> float:
         """The target that should give this accuracy."""
-        lag = min(self.signs.local / self.bulk, _LAG) if self.bulk else 1.0
-        fixed = self.signs.round_off, self.total - self.elsewhere
+        lag = min(self.components.local / self.bulk, _LAG) if self.bulk else 1.0
+        fixed = self.components.round_off, self.total - self.elsewhere
         room = accuracy - sum(each for each in fixed if each <= accuracy / 2) * _SPARE
         # A gain that only a few nodes show is mended by splitting there.
         gain = min(self.gain, _WIDE_GAIN * max(1.0, self.bulk_gain))
@@ -110,26 +110,27 @@ class Estimate(NamedTuple):
         """Equal steps towards the last target, and as few as can be; and then only the edges that have lagged."""
         last = max(self.last_target(accuracy), 1e-30 * self.bulk)
         if self.bulk * _SPARE <= last:
-            return min(last * _LAG, self.signs.local / min(max(self.of_mesh / accuracy, _LEAST_STEP), _MOST_STEP))
+            return min(last * _LAG, self.components.local / min(max(self.of_mesh / accuracy, _LEAST_STEP), _MOST_STEP))
         steps = max(1, math.ceil(math.log(self.bulk / last) / math.log(_MOST_STEP) - 0.1))
         return self.bulk / max((self.bulk / last) ** (1 / steps), _LEAST_STEP)
 
-    def passed_on(self, target: float) -> Ledger:
-        ledger, signs = self.ledger, self.signs
-        is_better = self.elsewhere < 0.9 * ledger.best
-        return Ledger(
-            level=ledger.level + 1,
-            target=min(target, ledger.target),
-            doubt=min(
-                _FIRST_DOUBT, _MASS_SHARE * target / (_MASS_SAFETY * max(signs.sensitivity, signs.relief, 1e-300))
+    def passed_on(self, target: float) -> History:
+        history, components = self.history, self.components
+        is_better = self.elsewhere < 0.9 * history.best
+        return History(
+            level=history.level + 1,
+            target=min(target, history.target),
+            quadrature_error=min(
+                _FIRST_DOUBT,
+                _MASS_SHARE * target / (_MASS_SAFETY * max(components.sensitivity, components.relief, 1e-300)),
             ),
             bulk=self.bulk,
             bulk_gain=self.bulk_gain,
-            local=signs.local,
+            local=components.local,
             gain=self.gain,
-            change=signs.change,
-            best=self.elsewhere if is_better else ledger.best,
-            idle=0 if is_better else ledger.idle + 1,
+            change=components.change,
+            best=self.elsewhere if is_better else history.best,
+            idle=0 if is_better else history.idle + 1,
         )
 
 

@@ -12,8 +12,8 @@ from ...geometry.region import UNIT_BALL_VOLUME
 from ...problems.problem import ScaledProblem
 from ...scheme import Outcome, Task
 from ...solvers.loop import Solver
-from ..masses import limiting_factor
-from ..survey import Survey
+from ..masses.features import Features
+from ..masses.voronoi import limiting_factor
 
 STEEPEST = 1e6
 """The slope, over the range of heights, beyond which no node is added: cells of slopes reach only so far."""
@@ -39,7 +39,7 @@ class Cliff(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Signs:
+class ErrorComponents:
     """Independent signs of a solved mesh's error, each as a height. All ranks have the same."""
 
     local: float
@@ -52,7 +52,7 @@ class Signs:
     """The same without the few nodes that moved most."""
     sensitivity: float
     """The most that a height falls for each share by which all the masses grow."""
-    doubt: float
+    quadrature_error: float
     """The share of the total mass that may be missing, or be too much."""
     round_off: float
     relief: float
@@ -67,14 +67,14 @@ class Aim(NamedTuple):
 
     target: float
     """Edges with a larger local error are split."""
-    doubt: float
+    quadrature_error: float
     """The share of the total mass that its integrals may miss."""
     sag: float
     """The largest local error of the level before."""
 
 
 class Solved(Protocol):
-    signs: Signs
+    components: ErrorComponents
     splittable: Floats
     """The local errors of this rank's edges, but zero where round-off forbids a split."""
     count: int
@@ -100,24 +100,30 @@ class Level(Protocol):
         """This rank's piece of what a checkpoint needs."""
 
 
-def limited(total: float, doubt: float, last_total: float, survey: Survey, aim: Aim) -> tuple[float, float]:
+def limited(
+    total: float, quadrature_error: float, last_total: float, features: Features, aim: Aim
+) -> tuple[float, float]:
     """The factor that keeps the masses below the limit, and the share of them that is then in doubt.
 
     The quadrature's own estimate cannot tell of what it missed. The totals of another mesh and of the survey can.
     """
-    factor = limiting_factor(total, survey, check=True, may_warn=False, margin=float(np.clip(aim.doubt, 1e-13, 1e-6)))
-    missing = max(doubt, abs(total - last_total) if last_total >= 0 else 0, survey.least_total - total)
-    return factor, (missing / max(total, missing) if missing else 0.0) + min(1 - factor, max(aim.doubt, 1e-13), 1e-6)
+    factor = limiting_factor(
+        total, features, check=True, may_warn=False, margin=float(np.clip(aim.quadrature_error, 1e-13, 1e-6))
+    )
+    missing = max(quadrature_error, abs(total - last_total) if last_total >= 0 else 0, features.least_total - total)
+    return factor, (missing / max(total, missing) if missing else 0.0) + min(
+        1 - factor, max(aim.quadrature_error, 1e-13), 1e-6
+    )
 
 
 def over_spare(mass: float, total: float, dimension: int) -> float:
-    """`Signs.heaviest`. At the very limit the surface is vertical all round, and the nodes there are light anyway."""
+    """`ErrorComponents.heaviest`."""
     limit = UNIT_BALL_VOLUME[dimension]
     return mass / max(limit - total, _LEAST_SPARE * limit)
 
 
 def changes(heights: Floats, before: Floats) -> tuple[float, float]:
-    """`Signs.change` and `Signs.wide_change`. New nodes have NaN in `before`."""
+    """`ErrorComponents.change` and `ErrorComponents.wide_change`. New nodes have NaN in `before`."""
     moves = np.abs(heights - before)[~np.isnan(before)]
     return (float(moves.max()), float(np.quantile(moves, _WIDE))) if len(moves) else (0.0, 0.0)
 
@@ -137,16 +143,6 @@ def split_place(lag: Floats, wall: Floats, at_tail: Floats, at_head: Floats) -> 
     """
     odds = (2 + wall) / (2 - wall) * np.clip((lag / _BEHIND) ** 2, 1, _MOST_HASTE) ** wall
     return np.clip(1 - 1 / (1 + odds * (at_head + 1e-300) / (at_tail + 1e-300)), _NEAREST, 1 - _NEAREST)
-
-
-def leaning(parts: Floats, cosines: Floats) -> Floats:
-    """The masses that cells give to their corners, a row for each corner, moved away from the steeper corners.
-
-    That is how a sphere's inscribed polyhedron shares them. By hat functions alone, the nodes next to a wall lie too
-    low by errors that add up to several times the largest sag.
-    """
-    moved = parts * (cosines + cosines.mean(axis=0) + 1e-30)
-    return moved * (parts.sum(axis=0) / (moved.sum(axis=0) + 1e-300))
 
 
 def position_noise(problem: ScaledProblem) -> float:

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats
-from ...backends.team import Team
+from ...backends.communicator import Communicator
 from ...geometry.lattice import Lattice
 from ...scheme import Outcome, Task
 from ..line import LineSolver, share_of_line
-from ..quadrature import Simplices, integrate
+from ..masses.features import Features
+from ..masses.lumping import slope_weighted
+from ..masses.quadrature import Simplices, integrate
 from ..reporting import detached_nodes
-from ..survey import Survey
 from .level import (
     Aim,
-    Signs,
+    ErrorComponents,
     changes,
     height_noise,
-    leaning,
     limited,
     over_spare,
     position_noise,
@@ -34,7 +34,7 @@ _SHORTEST, _CLEARANCE = 5e-13, 8  # a point much nearer to an end is taken for i
 class Line:
     """What all levels share."""
 
-    survey: Survey
+    features: Features
     g: Floats
 
     def first(self, task: Task, h: float, aim: Aim) -> LineLevel:
@@ -55,18 +55,20 @@ class LineLevel:
         self.line, self.task, self.nodes, self.before, self._last_total = line, task, nodes, before, last_total
         self.count, self.unit, widths = len(nodes), task.problem.region.radius, np.diff(nodes)
         gaps = Simplices(np.stack([nodes[:-1], nodes[1:]])[:, :, None], widths, np.arange(len(widths)))
-        with task.team.together():
-            goal = min(aim.doubt, 1e-8) * line.survey.total
-            found = integrate(line.survey, Team(), len(widths), [gaps], goal, max(2**16, len(nodes)), nodes[:-1, None])
+        with task.comm.together():
+            goal = min(aim.quadrature_error, 1e-8) * line.features.total
+            found = integrate(
+                line.features, Communicator(), len(widths), [gaps], goal, max(2**16, len(nodes)), nodes[:-1, None]
+            )
             self.total = float(found.masses.sum())
-            factor, self.doubt = limited(self.total, found.doubt, last_total, line.survey, aim)
+            factor, self.quadrature_error = limited(self.total, found.quadrature_error, last_total, line.features, aim)
         assert found.moments is not None
         self.aim, ahead = aim, (found.moments[:, 0] / widths).clip(0, found.masses)
         self.parts = factor * np.stack([found.masses - ahead, ahead])
         self.solver = self._solver_for(self.parts)
         self.solver.advance(1)  # only for its slopes
-        self.leaning = leaning(self.parts, np.stack(self.cosines(self.parts)))
-        self.solver = self._solver_for(self.leaning)
+        self.slope_weighted = slope_weighted(self.parts, np.stack(self.cosines(self.parts)))
+        self.solver = self._solver_for(self.slope_weighted)
 
     def cosines(self, parts: Floats) -> tuple[Floats, Floats]:
         """Of the slope at both ends of each gap."""
@@ -74,8 +76,8 @@ class LineLevel:
         return np.sqrt((below - behind).clip(0) * (above + behind)), np.sqrt((below + ahead) * (above - ahead).clip(0))
 
     def sensitivity(self) -> float:
-        share = float(np.clip(self.doubt, 1e-12, 0.5))
-        (lighter := self._solver_for(self.leaning * (1 - share))).advance(1)
+        share = float(np.clip(self.quadrature_error, 1e-12, 0.5))
+        (lighter := self._solver_for(self.slope_weighted * (1 - share))).advance(1)
         return float(np.abs(lighter.heights - self.solver.heights).max()) / share
 
     def _solver_for(self, parts: Floats) -> LineSolver:
@@ -87,7 +89,7 @@ class LineLevel:
 
     def state(self) -> Floats:
         return (
-            np.concatenate([[self._last_total], self.nodes, self.before]) if self.task.team.rank == 0 else np.empty(0)
+            np.concatenate([[self._last_total], self.nodes, self.before]) if self.task.comm.rank == 0 else np.empty(0)
         )
 
 
@@ -96,7 +98,7 @@ class SolvedLine:
         self._level, self.count, self._heights = level, level.count, level.solver.heights
         problem, widths, (behind, ahead) = level.task.problem, np.diff(level.nodes), level.parts
         sags = behind * (ahead / (behind + ahead + 1e-300)) * widths / (2 * np.multiply(*level.solver.margins) ** 1.5)
-        wall = wall_between(*level.cosines(level.leaning))
+        wall = wall_between(*level.cosines(level.slope_weighted))
         self._errors = sags * (1 + 2 * np.abs(wall))
         place = split_place(self._errors / level.aim.target, wall, behind, ahead)
         self._middles = level.nodes[:-1] + place * widths
@@ -107,15 +109,15 @@ class SolvedLine:
         self._splittable = self._errors * (
             (widths * np.minimum(place, 1 - place) > _SHORTEST + _CLEARANCE * blur) & (self._errors > noise)
         )
-        self.splittable = self._splittable if level.task.team.rank == 0 else np.empty(0)
+        self.splittable = self._splittable if level.task.comm.rank == 0 else np.empty(0)
         change, wide_change = changes(self._heights, level.before)
-        self.signs = Signs(
+        self.components = ErrorComponents(
             local=float(self._errors.max()),
             place=self._middles[[self._errors.argmax()]],
             change=change,
             wide_change=wide_change,
             sensitivity=level.sensitivity(),
-            doubt=level.doubt + 1e-15,
+            quadrature_error=level.quadrature_error + 1e-15,
             round_off=float(noise.max()),
             relief=float(np.ptp(self._heights)),
             heaviest=over_spare(float(level.parts.sum(axis=0).max()), level.total, 1),
@@ -123,7 +125,7 @@ class SolvedLine:
 
     def outcome(self) -> Outcome:
         level, g = self._level, self._level.line.g
-        reported, inner = share_of_line(level.task.team, level.count)
+        reported, inner = share_of_line(level.task.comm, level.count)
         errors = np.maximum(np.append(self._errors, 0), np.append(0, self._errors))
         values, detached = detached_nodes(
             level.task.problem,

@@ -8,9 +8,9 @@ from ...arrays import Flags, Floats
 from ...geometry.lattice import spans
 from ...problems.problem import ScaledProblem
 from ...results.polyhedron import STEEPEST_BEYOND
+from ..masses.lumping import cross
+from ..meshes.triangulation import Triangulation
 from .level import STEEPEST, position_noise
-from .lumping import cross
-from .mesh import Mesh
 from .sags import Edges
 from .vertices import Vertices
 
@@ -66,7 +66,7 @@ class Rim:
     def g(self, points: Floats) -> Floats:
         return self._problem.boundary(points) - self.base if len(points) else np.empty(0)
 
-    def judged(self, mesh: Mesh, vertices: Vertices, edges: Edges, slivers: Floats, is_ear: Flags) -> Edges:
+    def judged(self, mesh: Triangulation, vertices: Vertices, edges: Edges, slivers: Floats, is_ear: Flags) -> Edges:
         """The outer edges, with their errors on the boundary, and their new nodes where those are largest."""
         region, count = self._problem.region, len(edges.tail)
         start, end = mesh.points[edges.tail], mesh.points[edges.head]
@@ -120,7 +120,7 @@ class Rim:
         chosen = np.where(scores[best, None] < 0, start, points[best])  # an edge cannot be split at its end
         return replace(edges, errors=_AS_A_DENT * worst, points=chosen, heights=guess[best])
 
-    def passive_nodes(self, mesh: Mesh, vertices: Vertices, edges: Edges, spacing: float) -> Floats:
+    def passive_nodes(self, mesh: Triangulation, vertices: Vertices, edges: Edges, spacing: float) -> Floats:
         """Rows of (position, height, g, error) along straight edges that pass below g with no vertex to show it."""
         start, end, region = mesh.points[edges.tail], mesh.points[edges.head], self._problem.region
         parts = np.ceil(np.hypot(*(end - start).T) / (1.01 * spacing)).astype(int).clip(1)

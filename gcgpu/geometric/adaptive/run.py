@@ -13,8 +13,8 @@ from ...geometry.lattice import Lattice
 from ...scheme import Outcome, Task
 from ...solvers.loop import Progress, Stalled
 from ..costs import nodes_that_fit, sized
-from ..survey import Survey
-from .estimate import Estimate, Ledger
+from ..masses.features import Features
+from .estimate import Estimate, History
 from .level import Level, Solved, height_noise
 from .line import Line
 from .plane import Plane
@@ -45,17 +45,17 @@ class AdaptiveRun:
 
     def __init__(self, task: Task) -> None:
         assert task.goal is not None
-        self._task, self._goal, problem, team = task, task.goal, task.problem, task.team
+        self._task, self._goal, problem, comm = task, task.goal, task.problem, task.comm
         self.solver, self.iteration, self.is_refining, region = self, 0, True, problem.region
-        with team.together():
-            survey = Survey(problem, task.total_curvature)
+        with comm.together():
+            features = Features(problem, task.total_curvature)
             self._domain: Line | Plane = (
-                Line(survey, problem.boundary(np.sort(region.vertices, axis=0)))
+                Line(features, problem.boundary(np.sort(region.vertices, axis=0)))
                 if region.dimension == 1
-                else Plane(survey, Rim(problem))
+                else Plane(features, Rim(problem))
             )
-        self._most = int(min(self._goal.max_nodes or math.inf, -team.max(-nodes_that_fit(task))))
-        self._ledger = Ledger()
+        self._most = int(min(self._goal.max_nodes or math.inf, -comm.max(-nodes_that_fit(task))))
+        self._history = History()
         self._latest: float | None = None
         self._level: Level | None = None
         self._solved: tuple[Solved, Estimate] | None = None
@@ -65,8 +65,8 @@ class AdaptiveRun:
         spacing = (region.volume / _SAMPLED) ** (1 / region.dimension)
         inside = Lattice.inside(region, spacing, spacing / 2).points()
         rim = region.vertices if region.dimension == 1 else region.outline.nodes(spacing)
-        self.interior_count = len(inside) * (team.rank == 0)
-        self.points = np.vstack([inside, rim])[: None if team.rank == 0 else 0]
+        self.interior_count = len(inside) * (comm.rank == 0)
+        self.points = np.vstack([inside, rim])[: None if comm.rank == 0 else 0]
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
         return (interior := self.points[: self.interior_count]), self._task.problem.curvature(interior)
@@ -77,17 +77,17 @@ class AdaptiveRun:
             if h > 4 * task.problem.region.radius or task.cloud:
                 raise ValueError(f"max_nodes = {self._most} is too few: even the first mesh has {count:,} nodes")
             h *= 1.3
-        self._level = self._domain.first(sized(task, count), h, self._ledger.aim)
+        self._level = self._domain.first(sized(task, count), h, self._history.aim)
 
     def state(self) -> Floats:
         assert self._level is not None
-        return np.append(self._ledger if self._task.team.rank == 0 else [], self._level.state())
+        return np.append(self._history if self._task.comm.rank == 0 else [], self._level.state())
 
     def restore(self, state: Floats, iteration: int) -> None:
         """The masses are integrated afresh, so that the problem in hand decides the answer."""
-        state, size = np.concatenate(self._task.team.share(state)), len(Ledger._fields)
-        self._ledger, self.iteration = Ledger(*state[:size].tolist()), iteration
-        self._level = self._domain.restored(sized(self._task, self._ledger.work), state[size:], self._ledger.aim)
+        state, size = np.concatenate(self._task.comm.allgather(state)), len(History._fields)
+        self._history, self.iteration = History(*state[:size].tolist()), iteration
+        self._level = self._domain.restored(sized(self._task, self._history.work), state[size:], self._history.aim)
 
     def advance(self, limit: int) -> Progress:
         if self._solved is not None:
@@ -100,14 +100,16 @@ class AdaptiveRun:
             self._judge(level, step.distance <= self._task.tol, is_stuck)
         estimate = None if self._latest is None else self._latest * self._task.problem.region.scale
         return Progress(
-            self.iteration, step.residual, self._distance / radius, int(self._ledger.level), level.count, estimate
+            self.iteration, step.residual, self._distance / radius, int(self._history.level), level.count, estimate
         )
 
     def result(self) -> Outcome:
         if self._best is None:
             assert self._level is not None
             solved = self._level.solved()
-            self._best = _Best(solved.count, Estimate(self._ledger, solved.signs, self._distance), solved.outcome())
+            self._best = _Best(
+                solved.count, Estimate(self._history, solved.components, self._distance), solved.outcome()
+            )
         _, estimate, outcome = self._best
         assert outcome.errors is not None
         errors = np.minimum(estimate.factor * outcome.errors + (estimate.elsewhere - estimate.of_mesh), estimate.total)
@@ -120,7 +122,7 @@ class AdaptiveRun:
                 raise Stalled(f"Newton's method has not converged in {_MOST_STEPS} steps")
             step = level.solver.advance(_MOST_STEPS)
         except Stalled as reason:
-            if not self._distance < self._ledger.target:
+            if not self._distance < self._history.target:
                 raise self._given_up(str(reason)) from None
             if self._is_last and self._task.tol < math.inf:
                 raise
@@ -137,11 +139,11 @@ class AdaptiveRun:
     def _accuracy(self, estimate: Estimate) -> float:
         """A surface that is level has no range to take a share of, but only the round-off in its height."""
         least = 10 * height_noise(self._task.problem, self._task.problem.boundary_probe)
-        return self._goal.accuracy or max(_DEFAULT_SHARE * estimate.signs.relief, least)
+        return self._goal.accuracy or max(_DEFAULT_SHARE * estimate.components.relief, least)
 
     def _near_enough(self, level: Level) -> float:
         if not self._is_last:
-            return _LOOSE * self._ledger.target if self._ledger.level else _FIRST_LOOSE * level.unit
+            return _LOOSE * self._history.target if self._history.level else _FIRST_LOOSE * level.unit
         return min(self._tight, self._task.tol * level.unit)
 
     def _judge(self, level: Level, is_within_tol: bool, is_stuck: bool) -> None:
@@ -149,10 +151,10 @@ class AdaptiveRun:
             solved = level.solved()
         except Stalled as reason:
             raise self._given_up(str(reason)) from None
-        estimate = Estimate(self._ledger, solved.signs, self._distance)
+        estimate = Estimate(self._history, solved.components, self._distance)
         accuracy, self._latest = self._accuracy(estimate), estimate.total
-        facts = self._ledger.level, f"{level.count:,}", estimate.total * self._task.problem.region.scale
-        tell(self._task.team, "level %d: %s nodes, error estimate %.2g", *facts, routine=level.count < _NOTABLE)
+        facts = self._history.level, f"{level.count:,}", estimate.total * self._task.problem.region.scale
+        tell(self._task.comm, "level %d: %s nodes, error estimate %.2g", *facts, routine=level.count < _NOTABLE)
         if self._best is None or estimate.elsewhere <= max(accuracy, _WORSE * self._best.estimate.elsewhere):
             self._best = _Best(level.count, estimate, solved.outcome())
         if estimate.total <= accuracy and is_within_tol:
@@ -168,11 +170,11 @@ class AdaptiveRun:
         accuracy = self._accuracy(self._best.estimate)
         shortfall = Shortfall(task, solved, estimate, accuracy, self._most, self._best[:2])
         target = shortfall.allowed(estimate.next_target(accuracy))
-        work = max(self._ledger.work, _LEVELS_WORK * min(shortfall.forecast, self._most))
-        ledger = estimate.passed_on(target)._replace(work=work if self._ledger.level else 0)
+        work = max(self._history.work, _LEVELS_WORK * min(shortfall.forecast, self._most))
+        history = estimate.passed_on(target)._replace(work=work if self._history.level else 0)
         self._level = self._solved = None  # their memory is needed
         self._level = solved.refined(
-            sized(task, max(ledger.work, 2 * solved.count)), ledger.aim._replace(target=target)
+            sized(task, max(history.work, 2 * solved.count)), history.aim._replace(target=target)
         )
-        self._ledger, self._distance = ledger, math.inf
-        self._is_last, self._tight = ledger.target <= 1.2 * estimate.last_target(accuracy), _TIGHT * accuracy
+        self._history, self._distance = history, math.inf
+        self._is_last, self._tight = history.target <= 1.2 * estimate.last_target(accuracy), _TIGHT * accuracy

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Integers
 from ...results.polyhedron import neighbours_of
+from ..masses.lumping import LumpedMasses, cross
+from ..meshes.triangulation import Triangulation
 from .level import split_place, wall_between
-from .lumping import Lumps, cross
-from .mesh import Mesh
 from .vertices import Vertices
 
 _BLOCK = 2**14
@@ -41,7 +41,7 @@ class Edges:
         return Edges(*(each[which] for each in vars(self).values()))
 
 
-def inner_edges(mesh: Mesh, lumps: Lumps, vertices: Vertices, target: float) -> Edges:
+def inner_edges(mesh: Triangulation, lumped: LumpedMasses, vertices: Vertices, target: float) -> Edges:
     across = neighbours_of(mesh.triangles)
     row, corner = np.nonzero(across > np.arange(len(across))[:, None])
     tail, head = (mesh.triangles[row, (corner + shift) % 3] for shift in (1, 2))
@@ -50,30 +50,38 @@ def inner_edges(mesh: Mesh, lumps: Lumps, vertices: Vertices, target: float) -> 
     del across, row, corner
     edges = Edges(tail, head, *(np.empty((len(tail), *shape)) for shape in ((), (2,), (), ())))
     for block in (slice(start, start + _BLOCK) for start in range(0, len(tail), _BLOCK)):
-        found = _sags(mesh, lumps, vertices, target, tail[block], head[block], [each[block] for each in sides])
+        found = _sags(mesh, lumped, vertices, target, tail[block], head[block], [each[block] for each in sides])
         edges.errors[block], edges.points[block], edges.heights[block], edges.slopes[block] = found
     return edges
 
 
-def outer_edges(mesh: Mesh, lumps: Lumps, vertices: Vertices, target: float) -> tuple[Edges, Floats, Flags]:
+def outer_edges(
+    mesh: Triangulation, lumped: LumpedMasses, vertices: Vertices, target: float
+) -> tuple[Edges, Floats, Flags]:
     """As if the boundary were straight and g far above it.
 
     Also the mass of each edge's sliver, and whether its triangle has all its corners on the boundary.
     """
     row, tail, head = mesh.outer_edges
     mine = mesh.owns(np.minimum(tail, head))
-    edges = Edges(tail[mine], head[mine], *_sags(mesh, lumps, vertices, target, tail[mine], head[mine], [row[mine]]))
-    return edges, lumps.slivers[mine].sum(axis=1), mesh.triangles[row[mine]].min(axis=1) >= mesh.interior_total
+    edges = Edges(tail[mine], head[mine], *_sags(mesh, lumped, vertices, target, tail[mine], head[mine], [row[mine]]))
+    return edges, lumped.slivers[mine].sum(axis=1), mesh.triangles[row[mine]].min(axis=1) >= mesh.interior_total
 
 
 def _sags(
-    mesh: Mesh, lumps: Lumps, vertices: Vertices, target: float, tail: Integers, head: Integers, rows: list[Integers]
+    mesh: Triangulation,
+    lumped: LumpedMasses,
+    vertices: Vertices,
+    target: float,
+    tail: Integers,
+    head: Integers,
+    rows: list[Integers],
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """`rows` has the triangle on the left of each edge, and the one on the right unless the edges are outer."""
     start, base, is_outer = mesh.points.take(tail, axis=0), vertices.heights.take(tail), len(rows) == 1
     step, rise = mesh.points.take(head, axis=0) - start, vertices.heights.take(head) - base
     length = np.hypot(*step.T)
-    sides = [_side(mesh, lumps, vertices, row, tail, head, step, rise) for row in rows]
+    sides = [_side(mesh, lumped, vertices, row, tail, head, step, rise) for row in rows]
     c2, need = 1 + (rise / length) ** 2, sum(side.mass for side in sides) * length / 4
     dual = _between(c2, sides[0].slope, np.full(len(tail), 1e30) if is_outer else sides[1].slope)
     widening = need * sum(1 / ((c2 + side.slope**2) ** 2 * side.height) for side in sides)
@@ -130,8 +138,8 @@ class _Side(NamedTuple):
 
 
 def _side(
-    mesh: Mesh,
-    lumps: Lumps,
+    mesh: Triangulation,
+    lumped: LumpedMasses,
     vertices: Vertices,
     row: Integers,
     tail: Integers,
@@ -139,7 +147,7 @@ def _side(
     step: Floats,
     rise: Floats,
 ) -> _Side:
-    corners, parts = mesh.triangles.take(row, axis=0).T, lumps.corners.take(row, axis=0).T
+    corners, parts = mesh.triangles.take(row, axis=0).T, lumped.corners.take(row, axis=0).T
     apex, (first, second) = (
         corners.sum(axis=0) - tail - head,
         (np.sum(parts * (corners == end), axis=0) for end in (tail, head)),

@@ -44,19 +44,21 @@ class Shortfall:
 
     def allowed(self, target: float) -> float:
         """The target, raised if the nodes would pass their limit. It raises Stalled if no level is worth trying."""
-        estimate, solved, team, ledger = self.estimate, self.solved, self.task.team, self.estimate.ledger
+        estimate, solved, comm, history = self.estimate, self.solved, self.task.comm, self.estimate.history
         assert self.task.goal is not None
         is_telling, chosen = solved.count >= _TELLING, solved.splittable[solved.splittable > target]
-        is_due = is_telling or ledger.target <= 1.5 * estimate.last_target(self.accuracy)
-        is_stuck = team.max(solved.splittable.max(initial=0)) < estimate.signs.local > self.accuracy / estimate.factor
-        splits = int(team.sum(len(chosen)))
-        is_over = (is_due and is_stuck) or not splits or ledger.idle >= _PATIENCE
+        is_due = is_telling or history.target <= 1.5 * estimate.last_target(self.accuracy)
+        is_stuck = (
+            comm.max(solved.splittable.max(initial=0)) < estimate.components.local > self.accuracy / estimate.factor
+        )
+        splits = int(comm.sum(len(chosen)))
+        is_over = (is_due and is_stuck) or not splits or history.idle >= _PATIENCE
         is_cliff = estimate.total - estimate.elsewhere > self.accuracy / 2
-        is_slow = is_due and ledger.idle >= _SHORT_PATIENCE
+        is_slow = is_due and history.idle >= _SHORT_PATIENCE
         if is_cliff and (is_over or is_slow or estimate.elsewhere <= self.accuracy):
             self._refuse("")
         if is_over or is_slow:
-            if estimate.of_masses > max(estimate.of_mesh, estimate.signs.round_off):
+            if estimate.of_masses > max(estimate.of_mesh, estimate.components.round_off):
                 self._refuse(
                     "the curvature cannot be integrated that closely, since it is too rough or too near the limit of "
                     "its total. Smooth or lower it, or ask for less",
@@ -64,8 +66,8 @@ class Shortfall:
                 )
             if is_over:
                 self._refuse_for_round_off()
-        is_fine = is_telling or estimate.total < _FINE * estimate.signs.relief
-        if (is_fine and estimate.signs.round_off > self.accuracy / 2) or ledger.level >= _MOST_LEVELS:
+        is_fine = is_telling or estimate.total < _FINE * estimate.components.relief
+        if (is_fine and estimate.components.round_off > self.accuracy / 2) or history.level >= _MOST_LEVELS:
             self._refuse_for_round_off()
         room, is_chosen = self.most - solved.count, self.most == self.task.goal.max_nodes
         limit = f"max_nodes is {self.most:,}" if is_chosen else f"the memory sets max_nodes to {self.most:,}"
@@ -76,7 +78,9 @@ class Shortfall:
                 f"{'Raise max_nodes' if is_chosen else 'Use more ranks'}, or ask for less"
             )
         return (
-            target if splits <= room else float(np.partition(np.concatenate(team.share(chosen)), -room - 1)[-room - 1])
+            target
+            if splits <= room
+            else float(np.partition(np.concatenate(comm.allgather(chosen)), -room - 1)[-room - 1])
         )
 
     def _refuse_for_round_off(self) -> NoReturn:
@@ -93,12 +97,12 @@ def out_of_reach(
     task: Task, accuracy: float, best: tuple[int, Estimate], reason: str, is_local: bool = True
 ) -> Stalled:
     """A cliff is a reason of its own, and comes first."""
-    (count, estimate), region, cliff = best, task.problem.region, best[1].signs.cliff
+    (count, estimate), region, cliff = best, task.problem.region, best[1].components.cliff
 
     def show(height: float) -> str:
         return f"{height * region.scale:.3g}"
 
-    place = ", ".join(f"{x:.8g}" for x in region.to_user(cliff.place if cliff else estimate.signs.place))
+    place = ", ".join(f"{x:.8g}" for x in region.to_user(cliff.place if cliff else estimate.components.place))
     where = f"and is largest near ({place})" if is_local or cliff else "all over"
     if cliff:
         reason = (

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .arrays import Floats, show_point
+from ..arrays import Floats, show_point
 
 Field: TypeAlias = float | Callable[..., Any]
 """A number, or a function that takes one NumPy array for each axis."""

@@ -13,19 +13,19 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array, Flags, Floats, Integers
+from ..backends.communicator import Communicator
 from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
-from ..backends.team import Team
 from ..geometry.region import UNIT_BALL_VOLUME
 from ..solvers.sparse import Matrix
-from . import kernels
-from .envelope import hull_at
-from .nodes import Nodes
-from .ragged import where_true
-from .repair import repaired
-from .rings import Draft, Rings, Share
+from .cells import kernels
+from .cells.adjacency import Adjacency, AdjacencyEditor, Partition
+from .cells.hull import hull_at
+from .cells.ragged import where_true
+from .cells.repair import repaired
+from .meshes.layout import Nodes
 
-NO_CEILING = 1e100  # finite, so that a product with zero is zero
+NO_OBSTACLE = 1e100  # finite, so that a product with zero is zero
 _STEEPEST = 1e8  # over the problem's own slopes. The curvature beyond is below round-off.
 _UNSEEN = 1e-11  # the share of the heights' range by which all the masses that are dropped could move the surface
 
@@ -39,10 +39,16 @@ class Equations:
     """
 
     def __init__(
-        self, backend: Backend, team: Team, nodes: Nodes, masses: Floats, boundary: Floats, neighbours: Neighbours
+        self,
+        backend: Backend,
+        comm: Communicator,
+        nodes: Nodes,
+        masses: Floats,
+        boundary: Floats,
+        neighbours: Neighbours,
     ) -> None:
-        self.backend, self.team, self.nodes, n = backend, team, nodes, nodes.points.shape[1]
-        self.total, rise = team.sum(masses.sum()), team.max(np.abs(boundary).max(initial=0))
+        self.backend, self.comm, self.nodes, n = backend, comm, nodes, nodes.points.shape[1]
+        self.total, rise = comm.sum(masses.sum()), comm.max(np.abs(boundary).max(initial=0))
         self.relief = rise + self.total ** (1 / n) or 1.0
         """About the range of the heights."""
         # Alexandrov's estimate bounds the dent that any mass makes, at slopes up to g's own.
@@ -51,27 +57,27 @@ class Equations:
         self.kept = (masses > 0) | (nodes.labels >= nodes.interior_total)
         self.points, self.host_masses = nodes.points[self.kept], masses[self.kept]
         inner = len(self.points) - len(boundary)
-        centre = team.sums(self.points[inner:].sum(axis=0)) / team.sum(len(boundary))
-        self.share = Share(backend, team, n, team.starts(len(self.points)), inner, centre)
-        self.host_ceiling = np.concatenate([np.full(self.share.interior_count, NO_CEILING), boundary])
-        self.masses, self.ceiling = backend.array(self.host_masses), backend.array(self.host_ceiling)
+        centre = comm.sums(self.points[inner:].sum(axis=0)) / comm.sum(len(boundary))
+        self.partition = Partition(backend, comm, n, comm.starts(len(self.points)), inner, centre)
+        self.host_obstacle = np.concatenate([np.full(self.partition.interior_count, NO_OBSTACLE), boundary])
+        self.masses, self.obstacle = backend.array(self.host_masses), backend.array(self.host_obstacle)
         self.massless, self._neighbours = self.masses == 0, neighbours
 
-    def first_rings(self) -> Rings:
-        share = self.share
+    def first_adjacency(self) -> Adjacency:
+        partition = self.partition
         lengths, members, is_exposed = self._neighbours(
-            self.kept, share.ranges[self.team.rank] + np.arange(share.count)
+            self.kept, partition.ranges[self.comm.rank] + np.arange(partition.count)
         )
-        places = np.repeat(np.cumsum(lengths)[is_exposed], share.walls)
-        members = np.insert(members, places, np.tile(np.arange(-share.walls, 0), is_exposed.sum()))
-        labels, lengths = self.nodes.labels[self.kept], lengths + share.walls * is_exposed
-        return Rings.guessed(share, self.points, labels, lengths, members, _STEEPEST * (1 + self.relief))
+        places = np.repeat(np.cumsum(lengths)[is_exposed], partition.box_planes)
+        members = np.insert(members, places, np.tile(np.arange(-partition.box_planes, 0), is_exposed.sum()))
+        labels, lengths = self.nodes.labels[self.kept], lengths + partition.box_planes * is_exposed
+        return Adjacency.guessed(partition, self.points, labels, lengths, members, _STEEPEST * (1 + self.relief))
 
-    def surface(self, heights: Array, near: Rings) -> Surface:
+    def surface(self, heights: Array, near: Adjacency) -> LowerHull:
         """The polyhedron at these heights, or at g where that is lower or there is no mass."""
         xp = self.backend.xp
-        heights = xp.where(self.massless, self.ceiling, xp.minimum(heights, self.ceiling))
-        return Surface(self, heights, *repaired(near, heights))
+        heights = xp.where(self.massless, self.obstacle, xp.minimum(heights, self.obstacle))
+        return LowerHull(self, heights, *repaired(near, heights))
 
     @property
     def steepest(self) -> float:
@@ -79,29 +85,29 @@ class Equations:
 
     def is_tiling(self, total: float) -> bool:
         """Whether cells of this total curvature fill the space of slopes just once."""
-        return abs(total / UNIT_BALL_VOLUME[self.share.dimension] - 1) < 1e-7
+        return abs(total / UNIT_BALL_VOLUME[self.partition.dimension] - 1) < 1e-7
 
     def sums(self, *vectors: Array) -> list[float]:
         """Over all ranks, in one read from the device."""
         xp = self.backend.xp
-        return self.team.sums(
+        return self.comm.sums(
             self.backend.to_host(xp.stack([xp.sum(xp.astype(each, xp.float64)) for each in vectors]))
         ).tolist()
 
     def maxima(self, *vectors: Array) -> list[float]:
         xp, found = self.backend.xp, np.full(len(vectors), -np.inf)
-        if self.share.count:
+        if self.partition.count:
             found = self.backend.to_host(
                 xp.stack([xp.max(xp.astype(each, xp.float64, copy=False)) for each in vectors])
             )
-        return self.team.maxima(found).tolist()
+        return self.comm.maxima(found).tolist()
 
 
 @dataclass(frozen=True)
-class Surface:
+class LowerHull:
     equations: Equations
     heights: Array
-    rings: Rings
+    adjacency: Adjacency
     weights: Array
     """∂μᵢ/∂u_j for each entry of the rings."""
     _cells: Array
@@ -144,37 +150,41 @@ class Surface:
         heights[self.equations.kept] = self.equations.backend.to_host(self.heights)
         return heights
 
-    def moved_to(self, heights: Array) -> Surface:
-        return self.equations.surface(heights, self.rings)
+    def moved_to(self, heights: Array) -> LowerHull:
+        return self.equations.surface(heights, self.adjacency)
 
     def hull(self, is_moved: Array | None = None) -> Array:
         """The heights, with the hidden nodes or these moved onto the surface."""
         backend, heights = self.equations.backend, self.equations.backend.xp.asarray(self.heights, copy=True)
         rows = where_true(backend, self.is_hidden if is_moved is None else is_moved)
-        found = hull_at(Draft(self.rings), rows + self.rings.share.walls, self.equations.steepest)
+        found = hull_at(
+            AdjacencyEditor(self.adjacency), rows + self.adjacency.partition.box_planes, self.equations.steepest
+        )
         backend.put(heights, rows, backend.xp.minimum(found, backend.take(heights, rows)))
         return heights
 
     def laplacian(self, diagonal: Array) -> Matrix:
         """−∂μ/∂u, which is symmetric, but with this diagonal."""
-        backend, rings = self.equations.backend, self.rings
-        columns = backend.xp.clip(rings.columns - rings.share.walls, min=0)  # a wall's weight is zero
-        return Matrix(backend, diagonal, rings.starts, columns, self.weights, rings.halo)
+        backend, adjacency = self.equations.backend, self.adjacency
+        columns = backend.xp.clip(adjacency.columns - adjacency.partition.box_planes, min=0)  # a wall's weight is zero
+        return Matrix(backend, diagonal, adjacency.starts, columns, self.weights, adjacency.halo)
 
-    def checked(self) -> tuple[Surface, bool]:
+    def checked(self) -> tuple[LowerHull, bool]:
         """The surface computed afresh from its rings, and whether the cells then tile."""
         again = self.moved_to(self.heights)
         return again, self.equations.is_tiling(self.equations.sums(again.curvature)[0])
 
 
-def _cut_held_fused(matrix: Matrix, held: Array) -> Array:
+def _cut_active_fused(matrix: Matrix, active: Array) -> Array:
     weights = matrix.backend.empty(matrix.weights.shape[0])
-    matrix.backend.launch(kernels.cut_held, matrix.count, matrix.starts, matrix.columns, matrix.weights, held, weights)
+    matrix.backend.launch(
+        kernels.cut_active, matrix.count, matrix.starts, matrix.columns, matrix.weights, active, weights
+    )
     return weights
 
 
-@fused_by(_cut_held_fused)
-def cut_held(matrix: Matrix, held: Array) -> Array:
-    """The weights, with zero in each row and column where `held`, which covers the ghosts too, is positive."""
+@fused_by(_cut_active_fused)
+def cut_active(matrix: Matrix, active: Array) -> Array:
+    """The weights, with zero in each row and column where `active`, which covers the ghosts too, is positive."""
     take = matrix.backend.take
-    return matrix.backend.xp.where(take(held, matrix.rows()) + take(held, matrix.columns) > 0, 0.0, matrix.weights)
+    return matrix.backend.xp.where(take(active, matrix.rows()) + take(active, matrix.columns) > 0, 0.0, matrix.weights)

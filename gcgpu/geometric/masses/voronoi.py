@@ -6,16 +6,35 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Floats, Integers
-from ..errors import warn
-from ..geometry.meshing.guarded_delaunay import determinants
-from ..geometry.region import UNIT_BALL_VOLUME, Region
-from ..problems.compatibility import refuse_excess
-from .quadrature import Simplices
-from .survey import Survey
+from ...arrays import Floats, Integers
+from ...errors import warn
+from ...geometry.meshing.guarded_delaunay import determinants
+from ...geometry.region import UNIT_BALL_VOLUME, Region
+from ...problems.compatibility import refuse_excess
+from ..meshes.layout import NodeLayout
+from .features import Features
+from .quadrature import Cubes, Simplices
 
 _BATCH = 2**13
 _ARC_PIECES = 8
+
+
+def cell_pieces(layout: NodeLayout) -> Iterator[Simplices | Cubes]:
+    """The parts of the own nodes' cells. A complete cube of the lattice gives each corner an equal part."""
+    labels, points, simplices, outer = layout.layer
+    owners = layout.places(labels)
+    yield from voronoi_pieces(points, simplices, owners)
+    yield from sliver_pieces(layout.region, points[outer.T], owners[outer.T])
+    if layout.lattice is None:
+        return
+    layer, n = owners[(owners >= 0) & (labels < layout.size)], layout.region.dimension
+    cells = layout.lattice.cells(layout.nodes.labels[layer])
+    for way in itertools.product((-1, 1), repeat=n):
+        whole = layer[layout.is_complete(cells + np.minimum(way, 0))]
+        yield Cubes(layout.nodes.points[whole] + layout.h / 4 * np.array(way), layout.h / 2, whole)
+    deep = np.delete(np.arange(layout.nodes.interior_count), layer)
+    for start in range(0, len(deep), _BATCH):
+        yield Cubes(layout.nodes.points[deep[start : start + _BATCH]], layout.h, deep[start : start + _BATCH])
 
 
 def voronoi_pieces(points: Floats, simplices: Integers, owners: Integers) -> Iterator[Simplices]:
@@ -94,17 +113,19 @@ def _parts_of_face(n: int) -> Iterator[tuple[Floats, int]]:
             yield np.cumsum(np.eye(3)[list(order)], axis=0) / [[1], [2], [3]], order[0]
 
 
-def limiting_factor(total: float, survey: Survey, *, check: bool, may_warn: bool = True, margin: float = 1e-6) -> float:
+def limiting_factor(
+    total: float, features: Features, *, check: bool, may_warn: bool = True, margin: float = 1e-6
+) -> float:
     """The factor that keeps masses below the limit of total curvature, at which the equations have no solution.
 
     Their total may have found a spike that the first check of it missed, or lost what the survey saw.
     """
-    limit = UNIT_BALL_VOLUME[survey.problem.region.dimension]
+    limit = UNIT_BALL_VOLUME[features.problem.region.dimension]
     if check:
         refuse_excess(total, limit, margin=0.05)
-        if may_warn and total < survey.least_total:
+        if may_warn and total < features.least_total:
             warn(
                 f"the curvature has detail too fine to integrate: the nodes carry a total of {total:.3g}, where it is "
-                f"about {survey.total:.3g}, so the surface may be far off. Widen or smooth its narrowest peaks"
+                f"about {features.total:.3g}, so the surface may be far off. Widen or smooth its narrowest peaks"
             )
     return (1 - margin) * limit / max((1 - margin) * limit, total)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Integers
-from ..backends.team import Team
+from ...arrays import Flags, Floats, Integers
+from ...backends.communicator import Communicator
+from .features import Features
 from .jumps import crossed
-from .survey import Survey
 
 _REACH = 0.99
 _BATCH = 2**14
@@ -46,13 +46,13 @@ class Integrals:
     masses: Floats
     moments: Floats | None
     """∫κ (x − origin) for each owner, if origins were given."""
-    doubt: float
+    quadrature_error: float
     """The estimated error of the total over all ranks."""
 
 
 def integrate(
-    survey: Survey,
-    team: Team,
+    features: Features,
+    comm: Communicator,
     count: int,
     batches: Iterable[Simplices | Cubes],
     goal: float,
@@ -60,26 +60,26 @@ def integrate(
     origins: Floats | None = None,
 ) -> Integrals:
     """At most about `budget` pieces are cut for the goal's sake. No choice depends on how ranks share the pieces."""
-    tally = _Tally(survey, count, goal, origins)
-    with team.together():
+    tally = _Tally(features, count, goal, origins)
+    with comm.together():
         for batch in batches:
             tally.add_cubes(batch) if isinstance(batch, Cubes) else tally.add(batch)
         tally.flush()
     for _ in range(_MOST_ROUNDS):
         errors, is_smooth = tally.doubtful()
         mine = [errors[is_smooth].sum() + tally.settled, np.sum(errors[~is_smooth] ** 2), tally.cuts]
-        coherent, random, cuts = team.sums(np.array(mine))
-        doubt, worst = float(coherent + math.sqrt(random)), team.max(errors.max(initial=0))
-        if doubt <= goal or cuts > budget or not worst:
+        coherent, random, cuts = comm.sums(np.array(mine))
+        quadrature_error, worst = float(coherent + math.sqrt(random)), comm.max(errors.max(initial=0))
+        if quadrature_error <= goal or cuts > budget or not worst:
             break
-        with team.together():
+        with comm.together():
             tally.cut(errors > 2.0 ** (math.frexp(worst)[1] - 4))
-    return Integrals(*tally.totals(), doubt)
+    return Integrals(*tally.totals(), quadrature_error)
 
 
 class _Tally:
-    def __init__(self, survey: Survey, count: int, goal: float, origins: Floats | None) -> None:
-        self._survey, self._count, self._least, self._origins = survey, count, _NEGLIGIBLE * goal, origins
+    def __init__(self, features: Features, count: int, goal: float, origins: Floats | None) -> None:
+        self._features, self._count, self._least, self._origins = features, count, _NEGLIGIBLE * goal, origins
         self._sums = np.zeros((1 if origins is None else 1 + origins.shape[1], count))
         self._open: list[tuple[Simplices, Floats, Flags, Floats]] = []
         self._ready: list[Simplices] = []
@@ -87,15 +87,15 @@ class _Tally:
 
     def add_cubes(self, cubes: Cubes) -> None:
         centres, side, owners = cubes
-        n, survey = centres.shape[1], self._survey
-        if survey.constant is not None:
-            np.add.at(self._sums[0], owners, survey.constant * side**n)
+        n, features = centres.shape[1], self._features
+        if features.constant is not None:
+            np.add.at(self._sums[0], owners, features.constant * side**n)
             return
         offsets = side / 2 * np.array([(0,) * n, *itertools.product((-_REACH, _REACH), repeat=n)])
-        values = survey.problem.curvature((centres + offsets[:, None]).reshape(-1, n)).reshape(len(offsets), -1)
+        values = features.problem.curvature((centres + offsets[:, None]).reshape(-1, n)).reshape(len(offsets), -1)
         errors, is_smooth = _errors(values, side**n)
         diagonal = np.full(len(centres), side * math.sqrt(n))
-        is_open = (~is_smooth & (errors > self._least)) | survey.demands_split(centres, diagonal / 2, diagonal)
+        is_open = (~is_smooth & (errors > self._least)) | features.demands_split(centres, diagonal / 2, diagonal)
         integrals = side**n * (values[0] + (values[1:].mean(axis=0) - values[0]) / (3 * _REACH**2))
         np.add.at(self._sums[0], owners[~is_open], integrals[~is_open])
         for order in itertools.permutations(range(n)) if is_open.any() else ():
@@ -112,10 +112,10 @@ class _Tally:
                     pieces.pick, np.array_split(np.arange(len(pieces.owners)), 1 + len(pieces.owners) // _BATCH)
                 )
                 continue
-            if self._survey.has_detail:
+            if self._features.has_detail:
                 centres = pieces.corners.mean(axis=0)
                 reach = np.sqrt(_squares(pieces.corners - centres).max(axis=0))
-                is_coarse = self._survey.demands_split(centres, reach, np.sqrt(_sides(pieces).max(axis=0)))
+                is_coarse = self._features.demands_split(centres, reach, np.sqrt(_sides(pieces).max(axis=0)))
                 if is_coarse.any():
                     waiting.append(_halves(pieces.pick(np.flatnonzero(is_coarse))))
                     pieces = pieces.pick(np.flatnonzero(~is_coarse))
@@ -132,16 +132,16 @@ class _Tally:
     def _sample(self, pieces: Simplices) -> None:
         corners, volumes, owners = pieces
         n, centres = corners.shape[2], corners.mean(axis=0)
-        if self._survey.constant is not None:
-            places, weights = centres[None], self._survey.constant * volumes[None]
+        if self._features.constant is not None:
+            places, weights = centres[None], self._features.constant * volumes[None]
         else:
             places = np.concatenate([centres[None], centres + _REACH * (corners - centres)])
-            values = self._survey.problem.curvature(places.reshape(-1, n)).reshape(n + 2, -1)
+            values = self._features.problem.curvature(places.reshape(-1, n)).reshape(n + 2, -1)
             outer = 1 / ((n + 2) * _REACH**2)  # exact for quadratics
             weights = values * volumes * np.array([1 - outer, *[outer / (n + 1)] * (n + 1)])[:, None]
             errors, is_smooth = _errors(values, volumes)
-            if n == 2 and self._survey.has_detail:
-                jumps = crossed(self._survey.problem.curvature, corners, values[0])
+            if n == 2 and self._features.has_detail:
+                jumps = crossed(self._features.problem.curvature, corners, values[0])
                 at = jumps.which
                 places[:2, at], weights[:2, at], weights[2:, at] = jumps.places, jumps.weights * volumes[at], 0
                 errors[at], is_smooth[at] = jumps.errors * volumes[at], False
@@ -149,7 +149,7 @@ class _Tally:
         if self._origins is not None:
             sums = np.vstack([sums, np.einsum("kp,kpa->ap", weights, places - self._origins[owners])])
         is_open = np.zeros(len(owners), bool)
-        if self._survey.constant is None:
+        if self._features.constant is None:
             is_open = errors > self._least
             self.settled += float(errors[~is_open & is_smooth].sum())
             self._open.append(

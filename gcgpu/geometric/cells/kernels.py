@@ -10,7 +10,7 @@ from typing import Any
 
 from numba import int64, uint64
 
-from ..backends.kernels import kernel
+from ...backends.kernels import kernel
 
 DIMENSION = 0  # set for each problem, through Kernel.given
 ENDLESS = 1e100
@@ -25,14 +25,14 @@ MOST_PIVOTS = 100_000
 
 @kernel
 def cell(
-    item: int, rows: Any, sites: Any, first: Any, length: Any, columns: Any, first_rim: int,
+    item: int, rows: Any, sites: Any, first: Any, length: Any, columns: Any, first_boundary: int,
     work: Any, weights: Any, found: Any, results: Any, asks: Any,
 ) -> None:  # fmt: skip
     n, i = DIMENSION, int64(rows[item])
     begin = int64(first[i])
     end = begin + length[i]
     _planes(i, sites, columns, begin, end, work)
-    on_rim, is_large, far = i >= first_rim, False, 10 / sites[0, n]
+    on_boundary, is_large, far = i >= first_boundary, False, 10 / sites[0, n]
     total = diagonal = sx = sy = sz = mass = 0.0
     is_visible = is_asking = False
     rx = ry = rz = rw = fx = fy = fz = fw = fs = ft = 0.0
@@ -48,7 +48,7 @@ def cell(
         for k in range(begin if n == 3 else e, end if n == 3 else e + 1):
             low, high, _last = _side(work, k, begin, end)
             if not high > low:
-                is_tied = is_tied or (on_rim and low - high <= TIE * (abs(low) + abs(high)))
+                is_tied = is_tied or (on_boundary and low - high <= TIE * (abs(low) + abs(high)))
                 continue
             nx, ny, q = work[uint64(k), 0], work[uint64(k), 1], work[uint64(k), 2]
             tx, ty, tz = nx * vx - ny * ux, nx * vy - ny * uy, nx * vz - ny * uz
@@ -107,7 +107,7 @@ def cell(
                 speed = speed if abs(speed) > NEARLY_PARALLEL * span else 0.0
                 reach = high if speed > 0 else low if speed < 0 else 0.0
                 slope = abs(reach) + abs(ox) + abs(oy) + abs(oz)
-                blur = abs(rise) + slope * span + (slope + abs(sites[uint64(i), n]) if on_rim else 0.0)
+                blur = abs(rise) + slope * span + (slope + abs(sites[uint64(i), n]) if on_boundary else 0.0)
                 depth = reach * speed - room - NOISE * blur
                 if depth > 0 and depth > worst * span * (1 + slope):
                     worst, intruder = depth / (span * (1 + slope)), other
@@ -120,14 +120,14 @@ def cell(
         if is_alive and is_node and intruder == NOTHING and not is_known:
             intruder = int64(UNAWARE)
         weight = max(weight, 0.0) * work[uint64(e), 3] if is_node else 0.0
-        weights[uint64(e)] = weight if is_alive or is_tied or (on_rim and not is_node) else -1.0
+        weights[uint64(e)] = weight if is_alive or is_tied or (on_boundary and not is_node) else -1.0
         found[uint64(e)] = intruder
         total, diagonal, is_asking = total + flux, diagonal + weight, is_asking or intruder != NOTHING
         e, facets = e + 1, facets + (1 if is_alive and is_node else 0)
 
     slope = (abs(sx) + abs(sy) + abs(sz)) / (mass + 1e-300)
     least = NOISE * diagonal * slope * min(1 + 1e6 * far * slope, 1e3)
-    is_vertex = mass > 0 and facets >= n and (total > least or not on_rim)
+    is_vertex = mass > 0 and facets >= n and (total > least or not on_boundary)
     if not is_vertex:
         for k in range(begin, end):
             weights[k] = max(weights[k], 0.0)
@@ -178,9 +178,9 @@ def pack_kept(
 
 
 @kernel
-def cut_held(i: int, starts: Any, columns: Any, weights: Any, held: Any, out: Any) -> None:
+def cut_active(i: int, starts: Any, columns: Any, weights: Any, active: Any, out: Any) -> None:
     for e in range(starts[i], starts[i + 1]):
-        out[uint64(e)] = 0.0 if held[i] + held[uint64(columns[uint64(e)])] > 0 else weights[uint64(e)]
+        out[uint64(e)] = 0.0 if active[i] + active[uint64(columns[uint64(e)])] > 0 else weights[uint64(e)]
 
 
 @kernel
@@ -252,9 +252,9 @@ def descend(
         bases[q, leaving] = entering
         for slot in range(1, n + 1):
             if bases[q, 0] < 2 * n <= bases[q, slot]:
-                held = int64(bases[q, 0])
+                active = int64(bases[q, 0])
                 bases[q, 0] = bases[q, slot]
-                bases[q, slot] = held
+                bases[q, slot] = active
 
 
 @kernel

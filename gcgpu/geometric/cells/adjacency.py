@@ -13,12 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Floats, Integers
-from ..backends.fusion import fused_by
-from ..backends.namespaces import Backend
-from ..backends.team import Halo, Team
-from ..geometry.lattice import spans as host_spans
-from ..solvers.table import running_total
+from ...arrays import Array, Floats, Integers
+from ...backends.communicator import Communicator, Halo
+from ...backends.fusion import fused_by
+from ...backends.namespaces import Backend
+from ...geometry.lattice import spans as host_spans
+from ...solvers.table import running_total
 from . import kernels
 from .ragged import distinct, spans
 
@@ -27,11 +27,11 @@ _FEW_MEMBERS = 4096  # they take about as long to send as an empty round of mess
 
 
 @dataclass(frozen=True)
-class Share:
+class Partition:
     """One rank's share of the nodes. Those from `interior_count` on lie on the boundary."""
 
     backend: Backend
-    team: Team
+    comm: Communicator
     dimension: int
     ranges: Integers
     """The number of each rank's first node, and then the number of nodes."""
@@ -41,26 +41,26 @@ class Share:
 
     @cached_property
     def count(self) -> int:
-        return int(np.diff(self.ranges)[self.team.rank])
+        return int(np.diff(self.ranges)[self.comm.rank])
 
     @property
-    def walls(self) -> int:
+    def box_planes(self) -> int:
         return 2 * self.dimension
 
     @property
     def own(self) -> slice:
         """The sites of this rank's nodes."""
-        return slice(self.walls, self.walls + self.count)
+        return slice(self.box_planes, self.box_planes + self.count)
 
     def owners(self, numbers: Integers) -> Integers:
         return np.searchsorted(self.ranges, numbers, side="right") - 1
 
 
 @dataclass(frozen=True)
-class Rings:
+class Adjacency:
     """Own node i has the sites `columns[starts[i] : starts[i + 1]]`. A node without a cell keeps those that hide it."""
 
-    share: Share
+    partition: Partition
     sites: Array
     starts: Array
     columns: Array
@@ -69,51 +69,64 @@ class Rings:
 
     @classmethod
     def guessed(
-        cls, share: Share, points: Floats, labels: Integers, lengths: Integers, numbers: Integers, steepest: float
-    ) -> Rings:
+        cls,
+        partition: Partition,
+        points: Floats,
+        labels: Integers,
+        lengths: Integers,
+        numbers: Integers,
+        steepest: float,
+    ) -> Adjacency:
         """From so many neighbours' numbers for each own node in turn. The walls' numbers are negative."""
-        n, team, first = share.dimension, share.team, share.ranges[share.team.rank]
-        columns = numbers + np.where(numbers < 0, share.walls, share.walls - first).astype(numbers.dtype)
-        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + share.count)))
+        n, comm, first = partition.dimension, partition.comm, partition.ranges[partition.comm.rank]
+        columns = numbers + np.where(numbers < 0, partition.box_planes, partition.box_planes - first).astype(
+            numbers.dtype
+        )
+        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + partition.count)))
         ghosts, place = np.unique(numbers[foreign], return_inverse=True)
-        columns[foreign] = share.own.stop + place
-        sites = np.zeros((share.own.stop + len(ghosts), n + 2))
-        sites[: share.walls, :n], sites[: share.walls, n] = np.vstack([np.eye(n), -np.eye(n)]), steepest
-        sites[share.own, :n], sites[share.own, n + 1] = points, labels
+        columns[foreign] = partition.own.stop + place
+        sites = np.zeros((partition.own.stop + len(ghosts), n + 2))
+        sites[: partition.box_planes, :n], sites[: partition.box_planes, n] = (
+            np.vstack([np.eye(n), -np.eye(n)]),
+            steepest,
+        )
+        sites[partition.own, :n], sites[partition.own, n + 1] = points, labels
         for column in (*range(n), n + 1):
-            sites[share.own.stop :, column] = team.fetch(sites[share.own, column], ghosts.astype(int))
-        starts, backend = np.append(0, np.cumsum(lengths)), share.backend
-        return cls(share, backend.array(sites), backend.indices(starts), backend.indices(columns), ghosts.astype(int))
+            sites[partition.own.stop :, column] = comm.fetch(sites[partition.own, column], ghosts.astype(int))
+        starts, backend = np.append(0, np.cumsum(lengths)), partition.backend
+        return cls(
+            partition, backend.array(sites), backend.indices(starts), backend.indices(columns), ghosts.astype(int)
+        )
 
     @cached_property
     def halo(self) -> Halo:
-        return self.share.team.halo(self.share.backend, self.share.ranges, self.ghosts)
+        return self.partition.comm.halo(self.partition.backend, self.partition.ranges, self.ghosts)
 
     def with_ghosts(self, values: Array) -> Array:
         """One value for each own node, and then for each ghost."""
-        vector = self.share.backend.xp.concat([values, self.share.backend.zeros(len(self.ghosts))])
+        vector = self.partition.backend.xp.concat([values, self.partition.backend.zeros(len(self.ghosts))])
         self.halo.exchange(vector)
         return vector
 
 
-class Draft:
+class AdjacencyEditor:
     """Rings under edit. Site i has `length[i]` entries from `first[i]`, and a row that changes moves to the end.
 
     A ghost's length is negative until its ring has been fetched, whose members become ghosts too.
     """
 
-    def __init__(self, rings: Rings, heights: Array | None = None) -> None:
-        self.share = share = rings.share
-        self.backend, xp, kind = share.backend, share.backend.xp, share.backend.index_type
-        self.sites, self.ghosts = xp.asarray(rings.sites, copy=True), rings.ghosts
+    def __init__(self, adjacency: Adjacency, heights: Array | None = None) -> None:
+        self.partition = partition = adjacency.partition
+        self.backend, xp, kind = partition.backend, partition.backend.xp, partition.backend.index_type
+        self.sites, self.ghosts = xp.asarray(adjacency.sites, copy=True), adjacency.ghosts
         self._sorted_ghosts, self._ghost_order = np.append(self.ghosts, -1), np.arange(len(self.ghosts) + 1)
         if heights is not None:
-            self.sites[share.walls :, share.dimension] = rings.with_ghosts(heights)
-        none, unknown = self.backend.zeros(share.walls, kind), self.backend.zeros(len(rings.ghosts), kind)
-        self.first = xp.concat([none, rings.starts[:-1], unknown])
-        self.length = xp.concat([none, rings.starts[1:] - rings.starts[:-1], unknown - 1])
-        self.used = rings.columns.shape[0]
-        self.columns = xp.concat([rings.columns, self.backend.zeros(self.used // 4 + 64, kind)])
+            self.sites[partition.box_planes :, partition.dimension] = adjacency.with_ghosts(heights)
+        none, unknown = self.backend.zeros(partition.box_planes, kind), self.backend.zeros(len(adjacency.ghosts), kind)
+        self.first = xp.concat([none, adjacency.starts[:-1], unknown])
+        self.length = xp.concat([none, adjacency.starts[1:] - adjacency.starts[:-1], unknown - 1])
+        self.used = adjacency.columns.shape[0]
+        self.columns = xp.concat([adjacency.columns, self.backend.zeros(self.used // 4 + 64, kind)])
         self.weights = self.backend.empty(self.columns.shape[0])
         """∂μ/∂u along each entry, or −1 if the ring can do without it."""
         self.found = self.backend.empty(self.columns.shape[0], kind)
@@ -150,22 +163,31 @@ class Draft:
 
     def at_sites(self, values: Array) -> Array:
         """One value for each site, from one for each own node. All ranks call this together."""
-        backend, share = self.backend, self.share
-        theirs = share.team.fetch(backend.to_host(values), self.ghosts) if share.team.size > 1 else ()
-        return backend.xp.concat([backend.zeros(share.walls), values, backend.array(theirs)])
+        backend, partition = self.backend, self.partition
+        theirs = partition.comm.fetch(backend.to_host(values), self.ghosts) if partition.comm.size > 1 else ()
+        return backend.xp.concat([backend.zeros(partition.box_planes), values, backend.array(theirs)])
 
     def numbers_of(self, sites: Array) -> Integers:
-        share, places = self.share, self.backend.to_host(sites).astype(int)
-        numbers = places - share.walls + np.where(places < share.walls, 0, share.ranges[share.team.rank])
-        foreign = places >= share.own.stop
-        numbers[foreign] = self.ghosts[places[foreign] - share.own.stop]
+        partition, places = self.partition, self.backend.to_host(sites).astype(int)
+        numbers = (
+            places
+            - partition.box_planes
+            + np.where(places < partition.box_planes, 0, partition.ranges[partition.comm.rank])
+        )
+        foreign = places >= partition.own.stop
+        numbers[foreign] = self.ghosts[places[foreign] - partition.own.stop]
         return numbers
 
     def sites_of(self, numbers: Integers, rows: Floats | None = None) -> Array:
         """The site of each number. One that is new becomes a ghost, with its one of these rows."""
-        share, backend, xp, first = self.share, self.backend, self.backend.xp, self.share.ranges[self.share.team.rank]
-        places = numbers + share.walls - np.where(numbers < 0, 0, first)
-        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + share.count)))
+        partition, backend, xp, first = (
+            self.partition,
+            self.backend,
+            self.backend.xp,
+            self.partition.ranges[self.partition.comm.rank],
+        )
+        places = numbers + partition.box_planes - np.where(numbers < 0, 0, first)
+        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + partition.count)))
         wanted, at, place = np.unique(numbers[foreign], return_index=True, return_inverse=True)
         slots, known = np.searchsorted(self._sorted_ghosts[:-1], wanted), len(self.ghosts)
         found, new = self._ghost_order[slots], np.flatnonzero(self._sorted_ghosts[slots] != wanted)
@@ -177,7 +199,7 @@ class Draft:
             self.ghosts = np.append(self.ghosts, wanted[new])
             self.sites = xp.concat([self.sites, backend.array(rows[foreign[at[new]]])])
             self.first, self.length = xp.concat([self.first, unknown]), xp.concat([self.length, unknown - 1])
-        places[foreign] = share.own.stop + found[place]
+        places[foreign] = partition.own.stop + found[place]
         return backend.indices(places)
 
     def fetch(self, sites: Array, depth: int = 0) -> None:
@@ -185,11 +207,11 @@ class Draft:
 
         If they are few, the owners add the rings of their nodes within `depth` steps of them.
         """
-        share, backend, team = self.share, self.backend, self.share.team
-        wanted = self.numbers_of(distinct(backend, sites[sites >= share.own.stop]))
-        parts = [wanted[share.owners(wanted) == rank] for rank in range(team.size)]
-        asked = team.route([part if len(part) else None for part in parts])
-        replies = team.route([None if numbers is None else self._describe(numbers, depth) for numbers in asked])
+        partition, backend, comm = self.partition, self.backend, self.partition.comm
+        wanted = self.numbers_of(distinct(backend, sites[sites >= partition.own.stop]))
+        parts = [wanted[partition.owners(wanted) == rank] for rank in range(comm.size)]
+        asked = comm.alltoall([part if len(part) else None for part in parts])
+        replies = comm.alltoall([None if numbers is None else self._describe(numbers, depth) for numbers in asked])
         if len(wanted):
             numbers, lengths, members, rows = map(np.concatenate, zip(*filter(None, replies), strict=True))
             starts, columns = backend.indices(np.append(0, np.cumsum(lengths))), self.sites_of(members, rows)
@@ -197,8 +219,8 @@ class Draft:
 
     def _describe(self, numbers: Integers, depth: int) -> tuple[Integers, Integers, Integers, Floats]:
         """The numbers of these own nodes and of those near them, their rings' lengths, and the members with rows."""
-        backend, share = self.backend, self.share
-        shift = share.walls - share.ranges[share.team.rank]
+        backend, partition = self.backend, self.partition
+        shift = partition.box_planes - partition.ranges[partition.comm.rank]
         sites = numbers + shift
         for step in range(depth + 1):
             rows = backend.indices(sites)
@@ -207,23 +229,27 @@ class Draft:
             if step == depth or members.shape[0] > _FEW_MEMBERS:
                 break
             near = backend.to_host(members)
-            sites = distinct(_HOST, np.append(sites, near[(near >= share.walls) & (near < share.own.stop)]))
+            sites = distinct(
+                _HOST, np.append(sites, near[(near >= partition.box_planes) & (near < partition.own.stop)])
+            )
         return sites - shift, length, self.numbers_of(members), backend.to_host(self.rows_of(members))
 
-    def finished(self) -> tuple[Rings, Array]:
+    def finished(self) -> tuple[Adjacency, Array]:
         """The own rings without the entries and ghosts that they can do without, and the entries' weights."""
-        share, backend, xp = self.share, self.backend, self.backend.xp
+        partition, backend, xp = self.partition, self.backend, self.backend.xp
         starts, columns, weights = _kept(
-            backend, self.first[share.own], self.length[share.own], self.weights, self.columns
+            backend, self.first[partition.own], self.length[partition.own], self.weights, self.columns
         )
         sites, ghosts = self.sites, self.ghosts
         if len(ghosts):
-            foreign = columns >= share.own.stop
+            foreign = columns >= partition.own.stop
             members = columns[foreign]
             ghosts, at, place = np.unique(self.numbers_of(members), return_index=True, return_inverse=True)
-            sites = xp.concat([sites[: share.own.stop, :], self.rows_of(backend.take(members, backend.indices(at)))])
-            columns[foreign] = backend.indices(share.own.stop + place)
-        return Rings(share, sites, starts, columns, ghosts), weights
+            sites = xp.concat(
+                [sites[: partition.own.stop, :], self.rows_of(backend.take(members, backend.indices(at)))]
+            )
+            columns[foreign] = backend.indices(partition.own.stop + place)
+        return Adjacency(partition, sites, starts, columns, ghosts), weights
 
 
 def _kept_fused(backend: Backend, first: Array, length: Array, weights: Array, columns: Array) -> tuple[Array, ...]:

@@ -8,14 +8,14 @@ with one array for each axis.
 from dataclasses import dataclass
 from typing import Any
 
-from ..arrays import Array
-from ..backends.fusion import fused_by
-from ..backends.namespaces import Backend
+from ...arrays import Array
+from ...backends.fusion import fused_by
+from ...backends.namespaces import Backend
 from . import kernels
+from .adjacency import AdjacencyEditor
 from .integrals import Sides, dot, integrate
 from .kernels import ENDLESS, NEARLY_PARALLEL, NOISE, NOTHING, PARALLEL, TIE, UNAWARE
 from .ragged import Runs, chosen, spans, where_true
-from .rings import Draft
 
 
 def towards(backend: Backend, sites: Array, i: Array, j: Array) -> tuple[list[Array], Array]:
@@ -26,54 +26,59 @@ def towards(backend: Backend, sites: Array, i: Array, j: Array) -> tuple[list[Ar
     return step, rise
 
 
-def _workspace(draft: Draft) -> Array:
-    return draft.backend.empty((draft.used, 4 * (draft.share.dimension - 1)))
+def _workspace(editor: AdjacencyEditor) -> Array:
+    return editor.backend.empty((editor.used, 4 * (editor.partition.dimension - 1)))
 
 
-def _compute_cells_fused(draft: Draft, rows: Array, results: Array) -> Array:
-    backend, share = draft.backend, draft.share
-    asks, first_rim = backend.empty(rows.shape[0], backend.xp.bool), share.walls + share.interior_count
-    outputs = (_workspace(draft), draft.weights, draft.found, results, asks)
+def _compute_cells_fused(editor: AdjacencyEditor, rows: Array, results: Array) -> Array:
+    backend, partition = editor.backend, editor.partition
+    asks, first_boundary = (
+        backend.empty(rows.shape[0], backend.xp.bool),
+        partition.box_planes + partition.interior_count,
+    )
+    outputs = (_workspace(editor), editor.weights, editor.found, results, asks)
     backend.launch(
-        kernels.cell.given(DIMENSION=share.dimension), rows.shape[0], rows, *draft.tables, first_rim, *outputs
+        kernels.cell.given(DIMENSION=partition.dimension), rows.shape[0], rows, *editor.tables, first_boundary, *outputs
     )
     return asks
 
 
 @fused_by(_compute_cells_fused)
-def compute_cells(draft: Draft, rows: Array, results: Array) -> Array:
+def compute_cells(editor: AdjacencyEditor, rows: Array, results: Array) -> Array:
     """Fill in the weights and findings of these rows' entries, and say which of the rows have found anything.
 
     `results` gets a column for each: μ; −∂μᵢ/∂uᵢ; 0 for no cell, 1 for a small one and 2 for a large; a mean slope.
     """
-    parts = [_compute(draft, block, results) for block in _blocks(draft, rows)]
-    return draft.backend.xp.concat(parts) if parts else rows > 0
+    parts = [_compute(editor, block, results) for block in _blocks(editor, rows)]
+    return editor.backend.xp.concat(parts) if parts else rows > 0
 
 
-def _corners_fused(draft: Draft) -> Array:
-    backend, n = draft.backend, draft.share.dimension
-    simplices = backend.zeros(((n - 1) * draft.used, n + 1), backend.index_type)
-    backend.launch(kernels.corners.given(DIMENSION=n), draft.share.count, *draft.tables, _workspace(draft), simplices)
+def _corners_fused(editor: AdjacencyEditor) -> Array:
+    backend, n = editor.backend, editor.partition.dimension
+    simplices = backend.zeros(((n - 1) * editor.used, n + 1), backend.index_type)
+    backend.launch(
+        kernels.corners.given(DIMENSION=n), editor.partition.count, *editor.tables, _workspace(editor), simplices
+    )
     return simplices
 
 
 @fused_by(_corners_fused)
-def corners(draft: Draft) -> Array:
+def corners(editor: AdjacencyEditor) -> Array:
     """The sites that meet at each corner of the own cells, with the cell's own first. Some rows may be all zeros."""
-    backend, share, xp, take = draft.backend, draft.share, draft.backend.xp, draft.backend.take
-    parts = [backend.zeros((0, share.dimension + 1), backend.index_type)]
-    for block in _blocks(draft, share.walls + backend.arange(share.count)):
-        cut = _cut(draft, block)
+    backend, partition, xp, take = editor.backend, editor.partition, editor.backend.xp, editor.backend.take
+    parts = [backend.zeros((0, partition.dimension + 1), backend.index_type)]
+    for block in _blocks(editor, partition.box_planes + backend.arange(partition.count)):
+        cut = _cut(editor, block)
         entry, own, last = cut.sides.entry, cut.own, cut.last
-        is_first = last >= 0 if share.dimension == 2 else (own > entry) & (last > entry)  # three facets have each
-        members = (entry, last) if share.dimension == 2 else (entry, own, last)
+        is_first = last >= 0 if partition.dimension == 2 else (own > entry) & (last > entry)  # three facets have each
+        members = (entry, last) if partition.dimension == 2 else (entry, own, last)
         table = [take(cut.row, entry[is_first]), *(take(cut.neighbour, each[is_first]) for each in members)]
         parts.append(xp.stack(table, axis=1))
     return xp.concat(parts)
 
 
-def _blocks(draft: Draft, rows: Array) -> list[Array]:
-    size = 16 * draft.backend.block if draft.share.dimension == 2 else draft.backend.block // 16
+def _blocks(editor: AdjacencyEditor, rows: Array) -> list[Array]:
+    size = 16 * editor.backend.block if editor.partition.dimension == 2 else editor.backend.block // 16
     return [rows[start : min(start + size, rows.shape[0])] for start in range(0, rows.shape[0], size)]
 
 
@@ -96,14 +101,14 @@ class _Cut:
     longest: int
 
 
-def _cut(draft: Draft, rows: Array) -> _Cut:
-    backend, xp, take, n = draft.backend, draft.backend.xp, draft.backend.take, draft.share.dimension
-    lengths = take(draft.length, rows)
-    sizes = xp.stack([xp.astype(each, xp.int64) for each in (xp.sum(lengths), xp.max(draft.length))])
+def _cut(editor: AdjacencyEditor, rows: Array) -> _Cut:
+    backend, xp, take, n = editor.backend, editor.backend.xp, editor.backend.take, editor.partition.dimension
+    lengths = take(editor.length, rows)
+    sizes = xp.stack([xp.astype(each, xp.int64) for each in (xp.sum(lengths), xp.max(editor.length))])
     total, longest = backend.to_host(sizes).tolist()
-    run, places, starts = spans(backend, take(draft.first, rows), lengths, total)
-    row, neighbour, entries = take(rows, run), take(draft.columns, places), backend.arange(run.shape[0])
-    step, rise = towards(backend, draft.sites, row, neighbour)
+    run, places, starts = spans(backend, take(editor.first, rows), lengths, total)
+    row, neighbour, entries = take(rows, run), take(editor.columns, places), backend.arange(run.shape[0])
+    step, rise = towards(backend, editor.sites, row, neighbour)
     distance = xp.sqrt(dot(step, step))
     normal, offset, first, length = (
         [each / distance for each in step],
@@ -195,40 +200,40 @@ def _ends(
     return xp.where(is_lost, 1.0, low), xp.where(is_lost, -1.0, high), last
 
 
-def _compute(draft: Draft, rows: Array, results: Array) -> Array:
-    backend, share, xp, take = draft.backend, draft.share, draft.backend.xp, draft.backend.take
-    cut = _cut(draft, rows)
+def _compute(editor: AdjacencyEditor, rows: Array, results: Array) -> Array:
+    backend, partition, xp, take = editor.backend, editor.partition, editor.backend.xp, editor.backend.take
+    cut = _cut(editor, rows)
     sides, entries = cut.sides, backend.arange(cut.row.shape[0] + 1)
     of_entry = xp.astype(xp.searchsorted(sides.entry, entries), backend.index_type)
-    facets = Runs(backend, of_entry[:-1], of_entry[1:] - of_entry[:-1], 1 if share.dimension == 2 else cut.longest)
+    facets = Runs(backend, of_entry[:-1], of_entry[1:] - of_entry[:-1], 1 if partition.dimension == 2 else cut.longest)
     cells = Runs(backend, cut.starts[:-1], cut.starts[1:] - cut.starts[:-1], cut.longest)
     cell = xp.astype(xp.searchsorted(rows, cut.row), backend.index_type)
-    is_alive, is_node = of_entry[1:] > of_entry[:-1], cut.neighbour >= share.walls
-    on_rim = cut.row >= share.walls + share.interior_count
+    is_alive, is_node = of_entry[1:] > of_entry[:-1], cut.neighbour >= partition.box_planes
+    on_boundary = cut.row >= partition.box_planes + partition.interior_count
 
     def cell_sums(*vectors: Array) -> list[Array]:
         return cells.sums(*facets.sums(*vectors))
 
     firsts = take(take(of_entry, take(cut.starts, cell)), sides.entry), take(of_entry, sides.entry)
-    far = 10 / draft.sites[0, share.dimension]
+    far = 10 / editor.sites[0, partition.dimension]
     measure, weights, is_large, is_near, slope = integrate(
         backend, sides, firsts, take(cell, sides.entry), cell_sums, far
     )
     weights = xp.where(is_node, xp.clip(facets.sums(weights)[0], min=0.0) / cut.distance, 0.0)
-    found = _intruders(draft, cut, facets, on_rim)
+    found = _intruders(editor, cut, facets, on_boundary)
     found = xp.where((found == UNAWARE) & ~(is_alive & is_node), NOTHING, found)
     counted = (xp.astype(each, xp.float64) for each in (is_alive & is_node, found != NOTHING))
     diagonal, alive, asks = cells.sums(weights, *counted)
     # On a straight side, the last bits of a node's position can give it a cell among the steep slopes.
     tilt = sum(map(xp.abs, slope))
     is_clear = measure > NOISE * diagonal * tilt * xp.clip(1 + 1e6 * far * tilt, max=1e3)
-    is_clear = is_clear | (rows < share.walls + share.interior_count)
-    is_vertex = is_near & is_clear & (alive >= share.dimension)
+    is_clear = is_clear | (rows < partition.box_planes + partition.interior_count)
+    is_vertex = is_near & is_clear & (alive >= partition.dimension)
 
     # A cell out at the walls, or with too few facets to close, is round-off. Like an empty one, it keeps its ring.
-    is_kept = is_alive | (on_rim & (cut.is_tied | ~is_node)) | ~take(is_vertex, cell)
-    backend.put(draft.weights, cut.places, xp.where(is_kept, weights, -1.0))
-    backend.put(draft.found, cut.places, found)
+    is_kept = is_alive | (on_boundary & (cut.is_tied | ~is_node)) | ~take(is_vertex, cell)
+    backend.put(editor.weights, cut.places, xp.where(is_kept, weights, -1.0))
+    backend.put(editor.found, cut.places, found)
     kind = xp.astype(is_vertex, xp.float64) + xp.astype(is_vertex & is_large, xp.float64)
     for number, values in enumerate([measure, xp.where(is_vertex, diagonal, 0.0), kind, *slope]):
         line = results[number, :]
@@ -237,20 +242,20 @@ def _compute(draft: Draft, rows: Array, results: Array) -> Array:
     return asks > 0
 
 
-def _intruders(draft: Draft, cut: _Cut, facets: Runs, on_rim: Array) -> Array:
+def _intruders(editor: AdjacencyEditor, cut: _Cut, facets: Runs, on_boundary: Array) -> Array:
     """For each entry, the site of that neighbour's ring which cuts deepest into their facet, beyond round-off."""
-    backend, xp, take, sides = draft.backend, draft.backend.xp, draft.backend.take, cut.sides
+    backend, xp, take, sides = editor.backend, editor.backend.xp, editor.backend.take, cut.sides
     if not sides.entry.shape[0]:
         return xp.full_like(cut.row, NOTHING)
     row, neighbour = take(cut.row, sides.entry), take(cut.neighbour, sides.entry)
     # Nodes on a straight side, or on one plane of g, are in line only to the last place of their own coordinates.
-    rim = xp.astype(take(on_rim, sides.entry), xp.float64)
-    level = rim * xp.abs(take(draft.sites[:, draft.share.dimension], row))
+    rim = xp.astype(take(on_boundary, sides.entry), xp.float64)
+    level = rim * xp.abs(take(editor.sites[:, editor.partition.dimension], row))
     distance = sum(xp.abs(each) for each in sides.origin)
 
     def deepest(side: Array, places: Array, present: Array) -> tuple[Array, Array, Array]:
-        own, others = take(row, side), take(draft.columns, places)
-        step, rise = towards(backend, draft.sites, own, others)
+        own, others = take(row, side), take(editor.columns, places)
+        step, rise = towards(backend, editor.sites, own, others)
         speed, start = (dot(step, [take(each, side) for each in vector]) for vector in (sides.tangent, sides.origin))
         span = sum(xp.abs(each) for each in step)
         reach = xp.where(speed > 0, take(sides.high, side), take(sides.low, side))
@@ -264,9 +269,9 @@ def _intruders(draft: Draft, cut: _Cut, facets: Runs, on_rim: Array) -> Array:
             xp.any(present & (others == own), axis=0),
         )
 
-    depth, site, is_known = Runs(backend, take(draft.first, neighbour), take(draft.length, neighbour), cut.longest).map(
-        deepest
-    )
+    depth, site, is_known = Runs(
+        backend, take(editor.first, neighbour), take(editor.length, neighbour), cut.longest
+    ).map(deepest)
     site = xp.where(depth > 0, site, xp.where(is_known, xp.full_like(site, NOTHING), UNAWARE))
 
     def best(_: Array, places: Array, present: Array) -> tuple[Array]:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..arrays import Array
-from ..backends.namespaces import Backend
+from ...arrays import Array
+from ...backends.namespaces import Backend
 from .kernels import SMALL
 
 Corner = tuple[list[Array], Array]

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
-from ..backends.fusion import fused_by
-from ..backends.namespaces import Backend
-from ..solvers.table import running_total
+from ...arrays import Array
+from ...backends.fusion import fused_by
+from ...backends.namespaces import Backend
+from ...solvers.table import running_total
 
 _WIDTHS = np.array([2**k * m // 2 for k in range(2, 30) for m in (2, 3)])
 

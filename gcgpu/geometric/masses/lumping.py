@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats
-from ..masses import sliver_pieces
-from ..quadrature import Simplices, integrate
-from ..survey import Survey
-from .level import leaning
-from .mesh import Mesh
+from ..meshes.triangulation import Triangulation
+from .features import Features
+from .quadrature import Simplices, integrate
+from .voronoi import sliver_pieces
 
 _EVEN = 3.5  # an even κ gives each corner a third
 _BATCH = 2**14
@@ -21,23 +20,23 @@ _LEAST_BUDGET = 2**16
 
 
 @dataclass(frozen=True)
-class Lumps:
+class LumpedMasses:
     corners: Floats
     """The mass that each triangle gives to each of its corners."""
     slivers: Floats
     """The same for the tail and the head of each outer edge, from the gap between it and a curved boundary."""
-    doubt: float
+    quadrature_error: float
 
-    def at_nodes(self, mesh: Mesh, cosines: Floats) -> Floats:
+    def at_nodes(self, mesh: Triangulation, cosines: Floats) -> Floats:
         """The masses of the own nodes, given the cosine of the slope at every node."""
         count, ends = len(mesh.points), np.column_stack(mesh.outer_edges[1:])
         masses = np.zeros(count) + np.bincount(ends.ravel(), self.slivers.ravel(), count)
         for block in (slice(start, start + _BATCH) for start in range(0, len(self.corners), _BATCH)):
             corners = mesh.triangles[block].T
-            np.add.at(masses, corners.ravel(), leaning(self.corners[block].T, cosines.take(corners)).ravel())
+            np.add.at(masses, corners.ravel(), slope_weighted(self.corners[block].T, cosines.take(corners)).ravel())
         return masses[mesh.nodes.labels]
 
-    def remoteness(self, mesh: Mesh) -> Floats:
+    def remoteness(self, mesh: Triangulation) -> Floats:
         """For the own nodes: from 0 where κ is even around one, to 1 where all its mass lies by its neighbours."""
         weighted = self.corners * (self.corners / (self.corners.sum(axis=1, keepdims=True) + 1e-300))
         near, whole = (
@@ -46,7 +45,7 @@ class Lumps:
         return np.clip(1 - _EVEN * near / (whole + 1e-300), 0, 1)[mesh.nodes.labels]
 
 
-def lump(mesh: Mesh, survey: Survey, goal: float) -> Lumps:
+def lump(mesh: Triangulation, features: Features, goal: float) -> LumpedMasses:
     points, triangles, (_, tail, head) = mesh.points, mesh.triangles, mesh.outer_edges
     count, blocks = len(triangles), [slice(start, start + _BATCH) for start in range(0, len(triangles), _BATCH)]
 
@@ -55,10 +54,10 @@ def lump(mesh: Mesh, survey: Survey, goal: float) -> Lumps:
             a, b, c = corners = points.take(triangles[block].T, axis=0)
             yield Simplices(corners, np.abs(cross(b - a, c - a)) / 2, block.start + np.arange(len(a)))
         owners = np.tile(count + np.arange(len(tail)), (2, 1))
-        yield from sliver_pieces(survey.problem.region, points[np.stack([tail, head])], owners)
+        yield from sliver_pieces(features.problem.region, points[np.stack([tail, head])], owners)
 
     origins, budget = points.take(np.append(triangles[:, 0], tail), axis=0), max(_LEAST_BUDGET, len(points))
-    found = integrate(survey, mesh.team, len(origins), pieces(), goal, budget, origins)
+    found = integrate(features, mesh.comm, len(origins), pieces(), goal, budget, origins)
     assert found.moments is not None
     corners = np.empty((count, 3))
     for block in blocks:
@@ -68,7 +67,17 @@ def lump(mesh: Mesh, survey: Survey, goal: float) -> Lumps:
         corners[block] = _shares(mass, np.stack([mass - second - third, second, third]))
     step, mass = points[head] - points[tail], found.masses[count:]
     ahead = np.sum(found.moments[count:] * step, axis=1) / np.sum(step * step, axis=1)
-    return Lumps(corners, _shares(mass, np.stack([mass - ahead, ahead])), found.doubt)
+    return LumpedMasses(corners, _shares(mass, np.stack([mass - ahead, ahead])), found.quadrature_error)
+
+
+def slope_weighted(parts: Floats, cosines: Floats) -> Floats:
+    """The masses that cells give to their corners, a row for each corner, moved away from the steeper corners.
+
+    That is how a sphere's inscribed polyhedron shares them. By hat functions alone, the nodes next to a wall lie too
+    low by errors that add up to several times the largest sag.
+    """
+    moved = parts * (cosines + cosines.mean(axis=0) + 1e-30)
+    return moved * (parts.sum(axis=0) / (moved.sum(axis=0) + 1e-300))
 
 
 def cross(first: Floats, second: Floats) -> Floats:

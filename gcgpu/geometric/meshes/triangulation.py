@@ -11,16 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Flags, Floats, Integers
-from ...backends.team import Team
+from ...backends.communicator import Communicator
 from ...geometry.curve import curve_keys
 from ...geometry.meshing.guarded_delaunay import Delaunay
 from ...results.polyhedron import neighbours_of
-from ..nodes import Nodes, edges_of
+from .layout import Nodes, edges_of
 
 
 @dataclass(frozen=True)
-class Mesh:
-    team: Team
+class Triangulation:
+    comm: Communicator
     points: Floats
     ranges: tuple[Integers, Integers]
     """Where each rank's labels start, inside and on the boundary."""
@@ -28,23 +28,25 @@ class Mesh:
     """Anticlockwise."""
 
     @classmethod
-    def arranged(cls, team: Team, points: Floats, on_rim: Flags, triangles: Integers) -> tuple[Mesh, Integers]:
+    def arranged(
+        cls, comm: Communicator, points: Floats, on_boundary: Flags, triangles: Integers
+    ) -> tuple[Triangulation, Integers]:
         """From all the points, and any share of the triangles. Also the point that each label stands for."""
         order = np.argsort(curve_keys(points)[0], kind="stable")
-        is_rim, cuts = on_rim[order], team.split(len(points))
-        before = np.append(0, np.cumsum(is_rim))[cuts]
-        order = np.append(order[~is_rim], order[is_rim])
+        is_boundary, cuts = on_boundary[order], comm.split(len(points))
+        before = np.append(0, np.cumsum(is_boundary))[cuts]
+        order = np.append(order[~is_boundary], order[is_boundary])
         labels = np.empty(len(order), np.int32)
         labels[order] = np.arange(len(order))
         ranges = cuts - before, len(points) - before[-1] + before
-        return cls(team, points.take(order, axis=0), ranges, triangles[:0]).joined_by(labels[triangles]), order
+        return cls(comm, points.take(order, axis=0), ranges, triangles[:0]).joined_by(labels[triangles]), order
 
-    def joined_by(self, triangles: Integers) -> Mesh:
+    def joined_by(self, triangles: Integers) -> Triangulation:
         """The same nodes with other triangles, each of which one rank gives."""
-        if self.team.size > 1:
-            owners = self.team.owners(triangles, self.ranges)
-            parts = [triangles[(owners == rank).any(axis=1)] for rank in range(self.team.size)]
-            triangles = np.concatenate(self.team.route(parts))
+        if self.comm.size > 1:
+            owners = self.comm.owners(triangles, self.ranges)
+            parts = [triangles[(owners == rank).any(axis=1)] for rank in range(self.comm.size)]
+            triangles = np.concatenate(self.comm.alltoall(parts))
         return replace(self, triangles=triangles)
 
     @property
@@ -53,24 +55,24 @@ class Mesh:
 
     @cached_property
     def nodes(self) -> Nodes:
-        labels: Integers = np.r_[tuple(map(self.team.own, self.ranges))]
-        points = self.points.take(labels, axis=0) if self.team.size > 1 else self.points
+        labels: Integers = np.r_[tuple(map(self.comm.own, self.ranges))]
+        points = self.points.take(labels, axis=0) if self.comm.size > 1 else self.points
         return Nodes(points, labels, self.interior_total, len(self.points))
 
     @cached_property
     def own_triangles(self) -> Integers:
         """Those whose lowest label is an own node's."""
-        return self.triangles[self.owns(self.triangles.min(axis=1))] if self.team.size > 1 else self.triangles
+        return self.triangles[self.owns(self.triangles.min(axis=1))] if self.comm.size > 1 else self.triangles
 
     def owns(self, labels: Integers) -> Flags:
-        team = self.team
-        return team.owners(labels, self.ranges) == team.rank if team.size > 1 else np.ones(labels.shape, bool)
+        comm = self.comm
+        return comm.owners(labels, self.ranges) == comm.rank if comm.size > 1 else np.ones(labels.shape, bool)
 
     def everywhere(self, values: np.ndarray) -> np.ndarray:
         """A value for every node, from each rank's values for its own."""
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return values
-        parts = self.team.share(np.split(values, [self.nodes.interior_count]))
+        parts = self.comm.allgather(np.split(values, [self.nodes.interior_count]))
         return np.concatenate([part[kind] for kind in (0, 1) for part in parts])
 
     @cached_property
@@ -88,18 +90,18 @@ class Mesh:
         first, second = ((self.points[end[self.owns(tail)]] - centre) @ np.array([1, 1j]) for end in (tail, head))
         row, corner = np.nonzero(neighbours_of(self.triangles) < 0)
         bare = np.count_nonzero(self.owns(self.triangles[row, (corner + 1) % 3])) - len(first)
-        turn, bare = self.team.sums(np.array([np.abs(np.angle(second / first)).sum(), bare]))
+        turn, bare = self.comm.sums(np.array([np.abs(np.angle(second / first)).sum(), bare]))
         return bool(abs(turn - 2 * np.pi) < 1e-6 and not bare)
 
     def neighbours(self, kept: Flags, numbers: Integers) -> tuple[Integers, Integers, Flags]:
-        """As `Layout.neighbours`, but from the triangles. Delaunay's edges bridge the nodes that are not kept."""
+        """As `NodeLayout.neighbours`, but from the triangles. Delaunay's edges bridge the nodes that are not kept."""
         labels, number = self.nodes.labels[kept], np.full(len(kept), -1, dtype=self.triangles.dtype)
         number[kept] = numbers
         number, triangles = self.everywhere(number), self.triangles
         is_exposed = np.arange(len(number)) >= self.interior_total
         if (number < 0).any():
             is_whole = (number[triangles] >= 0).all(axis=1)
-            is_exposed[np.concatenate(self.team.share(np.unique(triangles[~is_whole])))] = True
+            is_exposed[np.concatenate(self.comm.allgather(np.unique(triangles[~is_whole])))] = True
             around = np.flatnonzero(is_exposed & (number >= 0))
             triangles = np.vstack([triangles[is_whole], around[Delaunay(self.points[around]).joining()[0]]])
         tails, heads = edges_of(number[triangles])

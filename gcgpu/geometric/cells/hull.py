@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Floats
-from ..backends.fusion import fused_by
-from ..geometry.curve import curve_keys, nearest_along
+from ...arrays import Array, Floats
+from ...backends.fusion import fused_by
+from ...geometry.curve import curve_keys, nearest_along
 from . import kernels
-from .cells import towards
+from .adjacency import AdjacencyEditor
 from .integrals import dot
 from .kernels import MOST_PIVOTS, NOISE, NOTHING, SHORT_RING, TIE
+from .laguerre import towards
 from .ragged import Runs, chosen, where_true
-from .rings import Draft
 
 _NUDGE = 1e-14 * np.array([0.7548776662, 0.5698402910, 0.4301597090])  # takes a point off the lattice's lines
 _INWARD = 1e-11  # takes it off a straight side, where the walls' price would magnify round-off
@@ -25,22 +25,22 @@ _STRIDES = (4096, 256, 16, 1)
 _LOOK_AHEAD = 8  # rings; a few searches walk far into another rank's nodes, and all ranks wait for each fetch
 
 
-def locate(draft: Draft, points: Floats, steepest: float) -> tuple[Array, Array]:
+def locate(editor: AdjacencyEditor, points: Floats, steepest: float) -> tuple[Array, Array]:
     """The sites of the face over each point, and their weights, which are zero for walls. All ranks call this.
 
     Ever denser samples of the points go in turn, so that each can begin with the face of a point nearby.
     """
-    backend, share, n = draft.backend, draft.share, draft.share.dimension
-    nodes = backend.to_host(draft.sites[share.own, :n])
-    lowest = share.team.share(backend.to_host(draft.sites[share.own, :][: min(1, share.count), :]))
-    fallback = draft.sites_of(np.zeros(1, dtype=int), np.concatenate(lowest)[:1])
+    backend, partition, n = editor.backend, editor.partition, editor.partition.dimension
+    nodes = backend.to_host(editor.sites[partition.own, :n])
+    lowest = partition.comm.allgather(backend.to_host(editor.sites[partition.own, :][: min(1, partition.count), :]))
+    fallback = editor.sites_of(np.zeros(1, dtype=int), np.concatenate(lowest)[:1])
     keys, node_keys = curve_keys(points, nodes)
     order = np.argsort(keys)
     if len(nodes):
-        starts = backend.indices(share.walls + nearest_along(nodes, node_keys, points[order], keys[order]))
+        starts = backend.indices(partition.box_planes + nearest_along(nodes, node_keys, points[order], keys[order]))
     else:
         starts = backend.take(fallback, backend.zeros(len(points), backend.index_type))
-    search, every = _Search(draft, backend.array(points[order]), starts, steepest), np.arange(len(points))
+    search, every = _Search(editor, backend.array(points[order]), starts, steepest), np.arange(len(points))
     for coarser, stride in zip((None, *_STRIDES), _STRIDES, strict=False):
         pending = every[::stride]
         if coarser:
@@ -53,26 +53,28 @@ def locate(draft: Draft, points: Floats, steepest: float) -> tuple[Array, Array]
     return backend.xp.take(sites, back, axis=0), backend.xp.take(weights, back, axis=0)
 
 
-def hull_at(draft: Draft, sites: Array, steepest: float) -> Array:
+def hull_at(editor: AdjacencyEditor, sites: Array, steepest: float) -> Array:
     """The hull's height under some of the draft's own sites. All ranks call this."""
-    search = _Search(draft, draft.rows_of(sites)[:, : draft.share.dimension], sites, steepest)
-    search.run(draft.backend.arange(sites.shape[0]))
-    return mean_of(draft, draft.sites[:, draft.share.dimension], *search.result())
+    search = _Search(editor, editor.rows_of(sites)[:, : editor.partition.dimension], sites, steepest)
+    search.run(editor.backend.arange(sites.shape[0]))
+    return mean_of(editor, editor.sites[:, editor.partition.dimension], *search.result())
 
 
-def mean_of(draft: Draft, values: Array, sites: Array, weights: Array) -> Array:
-    found = draft.backend.take(values, sites)
-    return found[:, 0] + draft.backend.xp.sum(weights * (found - found[:, :1]), axis=1)
+def mean_of(editor: AdjacencyEditor, values: Array, sites: Array, weights: Array) -> Array:
+    found = editor.backend.take(values, sites)
+    return found[:, 0] + editor.backend.xp.sum(weights * (found - found[:, :1]), axis=1)
 
 
 class _Search:
     """Each point's basis of n + 1 sites, of which the first is a node."""
 
-    def __init__(self, draft: Draft, points: Array, starts: Array, steepest: float) -> None:
-        self.draft, self.backend, self.steepest, self._points = draft, draft.backend, steepest, points
-        backend, xp, n = draft.backend, draft.backend.xp, draft.share.dimension
-        self.queries = points + (backend.array(_NUDGE[:n]) + _INWARD * (backend.array(draft.share.centre) - points))
-        is_behind = xp.astype(self.queries < draft.rows_of(starts)[:, :n], backend.index_type)
+    def __init__(self, editor: AdjacencyEditor, points: Array, starts: Array, steepest: float) -> None:
+        self.editor, self.backend, self.steepest, self._points = editor, editor.backend, steepest, points
+        backend, xp, n = editor.backend, editor.backend.xp, editor.partition.dimension
+        self.queries = points + (
+            backend.array(_NUDGE[:n]) + _INWARD * (backend.array(editor.partition.centre) - points)
+        )
+        is_behind = xp.astype(self.queries < editor.rows_of(starts)[:, :n], backend.index_type)
         self.bases = xp.concat([starts[:, None], backend.arange(n) + n * is_behind], axis=1)
         self.hints = starts[:, None] + backend.zeros(n + 1, backend.index_type)
         self.shares = backend.zeros(self.bases.shape)
@@ -82,13 +84,13 @@ class _Search:
 
     def run(self, pending: Array) -> None:
         """A search that comes to a ghost waits until all ranks have fetched the rings that they lack."""
-        team = self.draft.share.team
+        comm = self.editor.partition.comm
         while True:
             waiting = self._descend(pending)
-            if team.size == 1 or not team.max((pending := pending[waiting >= 0]).shape[0]):
+            if comm.size == 1 or not comm.max((pending := pending[waiting >= 0]).shape[0]):
                 return
             sites = self.backend.xp.reshape(self.backend.xp.take(self.bases, pending, axis=0), (-1,))
-            self.draft.fetch(sites[self.backend.take(self.draft.length, sites) < 0], _LOOK_AHEAD)
+            self.editor.fetch(sites[self.backend.take(self.editor.length, sites) < 0], _LOOK_AHEAD)
 
     def result(self) -> tuple[Array, Array]:
         """The weights are those of the points themselves, unless a sliver magnifies the nudge."""
@@ -98,22 +100,24 @@ class _Search:
             self._coordinates(basis, self._frame(basis)[0], self._offset(self._points, every, basis)), axis=1
         )
         is_sound = xp.all(xp.abs(shares - self.shares) < 1e-6, axis=1)[:, None]
-        return self.bases, xp.where(self.bases >= self.draft.share.walls, xp.where(is_sound, shares, self.shares), 0.0)
+        return self.bases, xp.where(
+            self.bases >= self.editor.partition.box_planes, xp.where(is_sound, shares, self.shares), 0.0
+        )
 
     def _descend_fused(self, pending: Array) -> Array:
         waiting, kernel = (
             self.backend.xp.empty_like(pending),
-            kernels.descend.given(DIMENSION=self.draft.share.dimension),
+            kernels.descend.given(DIMENSION=self.editor.partition.dimension),
         )
         state = (self.queries, self.hints, self.bases, self.shares, waiting)
-        self.backend.launch(kernel, pending.shape[0], pending, *self.draft.tables, self.steepest, *state)
+        self.backend.launch(kernel, pending.shape[0], pending, *self.editor.tables, self.steepest, *state)
         return waiting
 
     @fused_by(_descend_fused)
     def _descend(self, pending: Array) -> Array:
         """Pivot as far as the known rings allow. Return a site that each query waits for, or NOTHING."""
-        backend, xp, take, draft = self.backend, self.backend.xp, self.backend.take, self.draft
-        active, longest = pending, int(xp.max(draft.length))
+        backend, xp, take, editor = self.backend, self.backend.xp, self.backend.take, self.editor
+        active, longest = pending, int(xp.max(editor.length))
         for _ in range(MOST_PIVOTS):
             if not active.shape[0]:
                 break
@@ -122,7 +126,7 @@ class _Search:
             shares = self._coordinates(basis, inverse, self._offset(self.queries, active, basis))
             self.shares = self._assign(self.shares, active, xp.stack(shares, axis=1))
             entering = self._entering(active, basis, inverse, rises, longest)
-            is_real = xp.astype(entering >= draft.share.walls, xp.float64)
+            is_real = xp.astype(entering >= editor.partition.box_planes, xp.float64)
             uses = self._coordinates(basis, inverse, self._edge(basis[0], xp.clip(entering, min=0))[0], is_real)
             ratios = xp.stack(
                 [
@@ -135,13 +139,19 @@ class _Search:
             self.bases = self._assign(self.bases, active, -xp.sort(-xp.stack(basis, axis=1), axis=1))
             active = take(active, where_true(backend, moves))
         sites = xp.take(self.bases, pending, axis=0)
-        return xp.max(xp.where(take(draft.length, sites) < 0, sites, NOTHING), axis=1)
+        return xp.max(xp.where(take(editor.length, sites) < 0, sites, NOTHING), axis=1)
 
     def _entering(
         self, active: Array, basis: list[Array], inverse: list[list[Array]], rises: list[Array], longest: int
     ) -> Array:
         """The hint that is deepest below the basis's plane, or else such a member of its nodes' shorter rings."""
-        backend, xp, take, draft, count = self.backend, self.backend.xp, self.backend.take, self.draft, active.shape[0]
+        backend, xp, take, editor, count = (
+            self.backend,
+            self.backend.xp,
+            self.backend.take,
+            self.editor,
+            active.shape[0],
+        )
 
         def deepest(at: Array, others: Array, present: Array) -> tuple[Array, Array]:
             step, rise = self._edge(take(basis[0], at), others)
@@ -159,22 +169,22 @@ class _Search:
 
         hints, sites = xp.stack(self._columns(self.hints, active)), xp.stack(basis)
         hinted, hint = deepest(backend.arange(count), hints, hints >= 0)
-        length = take(draft.length, sites)
-        shortest = xp.min(xp.where(sites >= draft.share.walls, length, length[:1, :]), axis=0)
+        length = take(editor.length, sites)
+        shortest = xp.min(xp.where(sites >= editor.partition.box_planes, length, length[:1, :]), axis=0)
         length = xp.where((shortest >= 0) & (length <= xp.clip(shortest, min=SHORT_RING)), length, 0)
-        rings = Runs(backend, xp.reshape(take(draft.first, sites), (-1,)), xp.reshape(length, (-1,)), longest)
+        adjacency = Runs(backend, xp.reshape(take(editor.first, sites), (-1,)), xp.reshape(length, (-1,)), longest)
         depth, member = (
             xp.reshape(each, sites.shape)
-            for each in rings.map(
-                lambda runs, places, present: deepest(runs % count, take(draft.columns, places), present)
+            for each in adjacency.map(
+                lambda runs, places, present: deepest(runs % count, take(editor.columns, places), present)
             )
         )
         member = xp.where(xp.max(depth, axis=0) > 0, chosen(backend, member, xp.argmax(depth, axis=0)), NOTHING)
         return xp.where(hinted > 0, hint, member)
 
     def _edge(self, base: Array, other: Array) -> tuple[list[Array], Array]:
-        step, rise = towards(self.backend, self.draft.sites, base, other)
-        return step, self.backend.xp.where(other >= self.draft.share.walls, rise, self.steepest)
+        step, rise = towards(self.backend, self.editor.sites, base, other)
+        return step, self.backend.xp.where(other >= self.editor.partition.box_planes, rise, self.steepest)
 
     def _frame(self, basis: list[Array]) -> tuple[list[list[Array]], list[Array]]:
         """The inverse of the matrix of edges from the first site, and the rise along each."""
@@ -187,7 +197,7 @@ class _Search:
         return [[each / volume for each in row] for row in rows], list(rises)
 
     def _offset(self, points: Array, queries: Array, basis: list[Array]) -> list[Array]:
-        own = self.draft.rows_of(basis[0])
+        own = self.editor.rows_of(basis[0])
         return [each - own[:, axis] for axis, each in enumerate(self._columns(points, queries))]
 
     def _coordinates(
@@ -195,7 +205,8 @@ class _Search:
     ) -> list[Array]:
         shares, xp = [dot(row, step) for row in inverse], self.backend.xp
         real = [
-            xp.where(site >= self.draft.share.walls, share, 0.0) for site, share in zip(basis[1:], shares, strict=True)
+            xp.where(site >= self.editor.partition.box_planes, share, 0.0)
+            for site, share in zip(basis[1:], shares, strict=True)
         ]
         return [total - sum(real), *shares]
 

@@ -13,7 +13,7 @@ _SAME = 1e-3  # over h
 _HALVINGS = 50
 
 
-def skin_nodes(region: Region, h: float) -> Floats:
+def solid_boundary_nodes(region: Region, h: float) -> Floats:
     from scipy.spatial import KDTree
 
     triangles, faces = _triangles(region, _FINENESS * h)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, show_point
+from ..arrays import Floats, show_point
 from .fields import NOT_POINTWISE, call_field
 
 _FEW = 8

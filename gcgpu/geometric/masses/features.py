@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Integers
-from ..problems.compatibility import highest_sample
-from ..problems.problem import ScaledProblem
-from ..problems.samples import Samples
+from ...arrays import Flags, Floats, Integers
+from ...problems.compatibility import highest_sample
+from ...problems.problem import ScaledProblem
+from ...problems.samples import Samples
 
 _POINTS = {1: 2**19, 2: 2**19, 3: 2**20}
 _WIDEST = {1: 4, 2: 4, 3: 10}  # the longest side of a piece next to a jump, in steps of the grid
@@ -34,7 +34,7 @@ class _Detail:
     """The longest side that a piece near it may have."""
 
 
-class Survey:
+class Features:
     """Every rank makes the same one."""
 
     def __init__(self, problem: ScaledProblem, expected_total: float) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Integers
+from ...arrays import Floats, Integers
 
 _REACH = 1 - 1e-7  # no sample lies on the boundary, where κ may be infinite
 _SUSPECT = 0.003  # the share by which κ differs between the corners

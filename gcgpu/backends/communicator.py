@@ -1,4 +1,4 @@
-"""The processes that share a solve. `Team` is one process alone, so that one and many run the same code."""
+"""The processes that share a solve. `Communicator` is one process alone, so that one and many run the same code."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Team:
+class Communicator:
     """Every method is collective: all ranks call it, in the same order."""
 
     rank = 0
@@ -25,11 +25,11 @@ class Team:
     """This rank's number among those on its node."""
     local_size = 1
 
-    def share(self, item: T) -> list[T]:
+    def allgather(self, item: T) -> list[T]:
         """Every rank's item."""
         return [item]
 
-    def route(self, items: list[T]) -> list[T]:
+    def alltoall(self, items: list[T]) -> list[T]:
         """Send each rank its one of `items`, and return what each has sent here. None stands for nothing."""
         return list(items)
 
@@ -52,7 +52,7 @@ class Team:
 
     def starts(self, count: int) -> Integers:
         """Where each rank's `count` items start in the whole, and then their total."""
-        return np.append(0, np.cumsum(self.share(count)))
+        return np.append(0, np.cumsum(self.allgather(count)))
 
     def split(self, total: int) -> Integers:
         """The starts that give every rank a nearly equal share of `total` items. This takes no communication."""
@@ -104,8 +104,8 @@ class Halo:
 
     count = 0
 
-    def __init__(self, team: Team) -> None:
-        self.team = team
+    def __init__(self, comm: Communicator) -> None:
+        self.comm = comm
 
     def exchange(self, vector: Array) -> None:
         """Refresh the ghosts of `vector` in place."""

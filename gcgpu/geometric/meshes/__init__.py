@@ -1,0 +1,1 @@
+"""Where the nodes lie: lattices, clouds, and triangulations that are split."""
