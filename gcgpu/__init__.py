@@ -1,8 +1,6 @@
 """Convex surfaces of prescribed Gaussian curvature."""
 
-import sys
-
-from . import gallery
+from . import gallery, moved
 from .convergence import convergence
 from .errors import BackendError, ConvergenceError, IncompatibleCurvatureError
 from .geometry.domains import Ball, Box, Domain, Ellipsoid, HalfSpace, Implicit, Interval, Polytope
@@ -34,6 +32,4 @@ __all__ = [
     "solve",
 ]
 
-# Pickles of release 0.1.0 name these modules, which have moved.
-for _name in ("problem", "samples", "scattered", "scattered.interior", "scattered.sites"):
-    sys.modules[f"gcgpu.{_name}"] = sys.modules[f"gcgpu.problems.{_name}"]
+moved.register_old_paths()
