@@ -1,6 +1,7 @@
 """Heights of a convex piecewise-linear surface, in 2D and 3D."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from ..arrays import Floats, Integers
 from ..geometry.curve import curve_keys, nearest_along
 from ..geometry.meshing.guarded_delaunay import barycentric
+from ..geometry.meshing.walk import NO_NEIGHBOUR, neighbours_of, walk
 
 STEEPEST_BEYOND = 2
 """The most slope beyond an outer face, as the range of the heights over that face's longest side."""
-_STRIDES = (4096, 256, 16, 1)
-_BLOCK = 2**16
-_INSIDE = -1e-12  # the least barycentric coordinate that counts as inside
+_STRIDES = (4096, 256, 16, 1)  # each round of `locate` has 16 times the queries of the one before
+_BLOCK = 2**16  # queries at a time, which bounds the temporaries
+_TOLERANCE = 1e-12  # the round-off in a barycentric coordinate
 
 
 class PiecewiseLinear:
@@ -40,41 +42,30 @@ class PiecewiseLinear:
         """
         keys, centre_keys = curve_keys(queries, self._centres)
         order = np.argsort(keys)
-        ordered, every = queries[order], np.arange(len(queries))
-        faces, weights = (
-            nearest_along(self._centres, centre_keys, ordered, keys[order]),
-            np.empty((len(queries), queries.shape[1] + 1)),
-        )
-        for coarser, stride in zip((None, *_STRIDES), _STRIDES, strict=False):
-            pending = every[::stride]
+        ordered = queries[order]
+        faces = nearest_along(self._centres, centre_keys, ordered, keys[order])
+        weights = np.empty((len(queries), queries.shape[1] + 1))
+        for coarser, stride in pairwise((None, *_STRIDES)):
+            pending = np.arange(0, len(queries), stride)
             if coarser:
                 pending = pending[pending % coarser > 0]
-                before = pending - pending % coarser
-                gaps = [
-                    np.sum((each - ordered[pending]) ** 2, axis=1)
-                    for each in (ordered[before], self._centres[faces[pending]])
-                ]
-                faces[pending] = np.where(gaps[0] < gaps[1], faces[before], faces[pending])
+                located = pending - pending % coarser
+                to_located = np.sum((ordered[located] - ordered[pending]) ** 2, axis=1)
+                to_centre = np.sum((self._centres[faces[pending]] - ordered[pending]) ** 2, axis=1)
+                faces[pending] = np.where(to_located < to_centre, faces[located], faces[pending])
             for start in range(0, len(pending), _BLOCK):
-                self._walk(ordered, faces, weights, pending[start : start + _BLOCK])
-        every[order] = every.copy()
-        return self.simplices[faces[every]], weights[every]
+                block = pending[start : start + _BLOCK]
+                faces[block], weights[block] = walk(
+                    ordered[block], faces[block], self._neighbours, self._coordinates, _TOLERANCE, along_boundary=True
+                )
+        is_flat = ~np.isfinite(weights.sum(axis=1))  # the change to the user's units can round a sliver away
+        weights[is_flat] = 1 / weights.shape[1]
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return self.simplices[faces[places]], weights[places]
 
-    def _walk(self, queries: Floats, faces: Integers, weights: Floats, walking: Integers) -> None:
-        """Each step crosses a side that has the point beyond it, which raises the plane there, so no walk circles."""
-        random, step = np.random.default_rng(0), 0
-        while len(walking):
-            found = barycentric(self.points[self.simplices[faces[walking]]] - queries[walking, None])
-            is_flat = ~np.isfinite(found.sum(axis=1))  # the change to the user's units can round a sliver away
-            weights[walking] = np.where(is_flat[:, None], 1 / found.shape[1], found)
-            found[is_flat] = -random.random(found[is_flat].shape)
-            neighbours = self._neighbours[faces[walking]]
-            found[neighbours < 0] = np.inf
-            side, every = found.argmin(axis=1), np.arange(len(walking))
-            # The slack grows, so that round-off cannot keep a query going back and forth for ever.
-            moves = found[every, side] < _INSIDE * 2.0 ** min(step // 256, 1000)
-            walking, step = walking[moves], step + 1
-            faces[walking] = neighbours[every, side][moves]
+    def _coordinates(self, queries: Floats, faces: Integers) -> Floats:
+        return barycentric(self.points.take(self.simplices.take(faces, axis=0), axis=0) - queries[:, None])
 
     def _heights(self, queries: Floats) -> Floats:
         corners, weights = self.locate(queries)
@@ -114,7 +105,7 @@ class PiecewiseLinear:
     @cached_property
     def _is_outer(self) -> np.ndarray:
         """The nodes of the outer faces, and those that are no vertices."""
-        face, side = np.nonzero(self._neighbours < 0)
+        face, side = np.nonzero(self._neighbours == NO_NEIGHBOUR)
         result = np.bincount(self.simplices.ravel(), minlength=len(self.points)) == 0
         for shift in range(1, self.simplices.shape[1]):
             result[self.simplices[face, (side + shift) % self.simplices.shape[1]]] = True
@@ -126,16 +117,3 @@ class PiecewiseLinear:
 
         nodes = np.flatnonzero(self._is_outer)
         return nodes, KDTree(self.points[nodes], balanced_tree=False)
-
-
-def neighbours_of(simplices: Integers) -> Integers:
-    """The simplex across from each corner of each, or −1."""
-    count, width = simplices.shape
-    # Sums of random numbers tell the sides apart, whatever the order of their corners.
-    tags = np.random.default_rng(0).integers(2**61, size=int(simplices.max(initial=0)) + 1)[simplices]
-    keys = (tags.sum(axis=1, keepdims=True) - tags).ravel()
-    order = np.argsort(keys)
-    pairs = np.flatnonzero(np.diff(keys[order]) == 0)
-    result = np.full(count * width, -1)
-    result[order[pairs]], result[order[pairs + 1]] = order[pairs + 1] // width, order[pairs] // width
-    return result.reshape(count, width)

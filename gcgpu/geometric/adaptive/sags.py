@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags, Floats, Integers
-from ...results.polyhedron import neighbours_of
+from ...geometry.meshing.walk import neighbours_of
 from ..masses.lumping import LumpedMasses, cross
 from ..meshes.triangulation import Triangulation
 from .level import split_place, wall_between

@@ -14,7 +14,7 @@ from ...arrays import Flags, Floats, Integers
 from ...backends.communicator import Communicator
 from ...geometry.curve import curve_keys
 from ...geometry.meshing.guarded_delaunay import Delaunay
-from ...results.polyhedron import neighbours_of
+from ...geometry.meshing.walk import neighbours_of
 from .layout import Nodes, edges_of
 
 

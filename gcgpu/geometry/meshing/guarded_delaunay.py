@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 
 from ...arrays import Floats, Integers
+from .walk import walk
 
 _NODES_PER_GUARD = 100  # Qhull's time is quadratic in the number of simplices at one vertex
 _WEIGHT_NOISE = 1e-3  # of the squared distance to the nearest node, which is too little to hide any node
-_INSIDE = -1e-11  # the least barycentric coordinate that counts as inside
+_TOLERANCE = 1e-11  # the round-off in a barycentric coordinate, in the thin simplices that reach to a guard
 
 
 class Delaunay:
@@ -53,22 +54,12 @@ class Delaunay:
     def locate(self, queries: Floats) -> tuple[Integers, Floats]:
         """The vertices of the simplex around each query, and the query's barycentric coordinates in it."""
         queries = (queries - self._origin) / self._scale
-        current = self._entries[self._tree.query(queries)[1]]
-        weights = np.empty((len(queries), self._simplices.shape[1]))
-        walking = np.arange(len(queries))
-        random = np.random.default_rng(0)
-        step = 0
-        while len(walking):
-            found = barycentric(self._vertices[self._simplices[current[walking]]] - queries[walking, None])
-            weights[walking] = found
-            # The slack grows, so that round-off cannot keep a query circling an edge for ever.
-            outside = ~(found.min(axis=1) >= _INSIDE * 2.0 ** (step // 64))
-            walking, found = walking[outside], found[outside]
-            flat = ~np.isfinite(found).all(axis=1)
-            found[flat] = random.random(found[flat].shape)
-            current[walking] = self._neighbours[current[walking], found.argmin(axis=1)]
-            step += 1
-        return self._simplices[current], weights
+        starts = self._entries[self._tree.query(queries)[1]]
+        found, weights = walk(queries, starts, self._neighbours, self._coordinates, _TOLERANCE)
+        return self._simplices[found], weights
+
+    def _coordinates(self, queries: Floats, simplices: Integers) -> Floats:
+        return barycentric(self._vertices.take(self._simplices.take(simplices, axis=0), axis=0) - queries[:, None])
 
 
 def distinct(points: Floats, nodes: Integers) -> Integers:

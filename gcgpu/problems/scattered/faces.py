@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import Floats, Integers
+from ...geometry.meshing.walk import walk
 from ...geometry.region import Region
 
-_BULGE = 1e-5
+_BULGE = 1e-5  # far above Qhull's round-off, and far below the angle at any edge that matters
+_TOLERANCE = 1e-12  # the round-off in a barycentric coordinate
 
 
 class Faces:
@@ -23,13 +25,13 @@ class Faces:
 
     def __call__(self, points: Floats) -> Floats:
         rays = self._region.to_local(points) - self._region.centre
-        triangle, weights = self._tree.query(rays)[1], np.empty(rays.shape)
-        walking, step = np.arange(len(rays)), 0
-        while len(walking):
-            weights[walking] = found = np.einsum("qa,qak->qk", rays[walking], self._inverses[triangle[walking]])
-            # The slack grows, so that round-off cannot keep a query circling for ever.
-            is_outside = found.min(1) < -1e-12 * 2.0 ** (step // 64) * np.abs(found).sum(1)
-            walking, step = walking[is_outside], step + 1
-            triangle[walking] = self._neighbours[triangle[walking], found[is_outside].argmin(1)]
-        weights, corners = weights.clip(min=1e-300), self._values[self._triangles[triangle]]
+        starts = self._tree.query(rays)[1]
+        triangles, weights = walk(rays, starts, self._neighbours, self._coordinates, _TOLERANCE)
+        weights = weights.clip(min=1e-300)
+        corners = self._values[self._triangles[triangles]]
         return corners[:, 0] + (weights * (corners - corners[:, :1])).sum(1) / weights.sum(1)
+
+    def _coordinates(self, rays: Floats, triangles: Integers) -> Floats:
+        """Each ray as a combination of the spokes to a triangle's corners, scaled so that the sizes add up to 1."""
+        weights = np.einsum("qa,qak->qk", rays, self._inverses.take(triangles, axis=0))
+        return weights / np.einsum("qk->q", np.abs(weights)).clip(min=1e-300)[:, None]

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Flags, Floats, Integers
+from ...arrays import Floats, Integers
+from ...geometry.meshing.walk import NO_NEIGHBOUR, walk
 from .sites import Sites
 
-_MOST_SITES = {2: 300_000, 3: 30_000}
-_CELLS_PER_SIMPLEX = {2: 16, 3: 4}
+_MOST_SITES = {2: 300_000, 3: 30_000}  # tuned: Qhull takes seconds for so many
+_CELLS_PER_SIMPLEX = {2: 16, 3: 4}  # tuned: most queries start in their simplex, or next to it
 _FEWEST_CELLS, _MOST_CELLS = 2**15, 2**20
-_INSIDE = -1e-13
-_STEPS = 100
-_BATCH = 2**15
+_TOLERANCE = 1e-13  # the round-off in a barycentric coordinate
+_BATCH = 2**15  # queries at a time, which bounds the temporaries
 
 
-class Mesh:
+class Simplices:
     """A grid of cells over [−½, ½]ⁿ names a simplex for each to start from, and a query walks on from there."""
 
     @classmethod
-    def of(cls, sites: Sites, values: Floats, reach: float) -> Mesh | None:
+    def of(cls, sites: Sites, values: Floats, reach: float) -> Simplices | None:
         from scipy.spatial import ConvexHull, QhullError
 
         points, ties = sites.lifted[:, :-1], sites.lifted[:, -1] ** 2
@@ -35,7 +35,7 @@ class Mesh:
         is_lower = (hull.equations[:, dimension] < -1e-7) & (hull.simplices.max(1) < count)
         if len(np.unique(hull.simplices[is_lower])) < count:
             return None
-        number = np.where(is_lower, np.cumsum(is_lower) - 1, -1)
+        number = np.where(is_lower, np.cumsum(is_lower) - 1, NO_NEIGHBOUR)
         slopes = hull.equations[is_lower]
         centres = -slopes[:, :dimension] / (2 * slopes[:, dimension, None])
         return cls(points, values, hull.simplices[is_lower], number[hull.neighbors[is_lower]], centres, reach)
@@ -52,7 +52,8 @@ class Mesh:
         inverses[is_flat] = np.nan
         # Each table has the simplices along its last axis, so that a gather gives whole rows.
         self._origins, self._inverses = corners[:, 0].T.copy(), inverses.transpose(2, 1, 0).copy()
-        self._values, self._neighbours = values[simplices].T.copy(), neighbours
+        self._values = values[simplices].T.copy()
+        self._neighbours = np.where(is_flat[:, None], NO_NEIGHBOUR, neighbours)  # a walk ends in a flat simplex
         self._centres, self._reach = centres, reach
         self._is_sliver = np.abs(corners - centres[:, None]).max((1, 2)) > reach
 
@@ -60,8 +61,8 @@ class Mesh:
         self._ticks = int(cells ** (1 / dimension))
         middles = (np.indices([self._ticks] * dimension).reshape(dimension, -1) + 0.5) / self._ticks - 0.5
         sound = np.flatnonzero(~is_flat)
-        self._starts = sound[KDTree(corners[sound].mean(1), balanced_tree=False).query(middles.T, eps=1)[1]]
-        self._walk(middles, self._starts)
+        nearby = sound[KDTree(corners[sound].mean(1), balanced_tree=False).query(middles.T, eps=1)[1]]
+        self._starts = walk(middles.T, nearby, self._neighbours, self._coordinates, _TOLERANCE)[0]
 
     def __call__(self, queries: Floats) -> Floats:
         """The values; or NaN beyond the hull, in its slivers, and wherever else `Sites` must decide."""
@@ -74,27 +75,15 @@ class Mesh:
         cell = np.zeros(axes.shape[1], dtype=int)
         for axis in axes:
             cell = cell * self._ticks + ((axis + 0.5) * self._ticks).clip(0, self._ticks - 1).astype(int)
-        weights, is_found = self._walk(axes, simplex := self._starts[cell])
+        simplex, weights = walk(axes.T, self._starts[cell], self._neighbours, self._coordinates, _TOLERANCE)
+        is_found = weights.min(1) >= -_TOLERANCE
         doubtful = np.flatnonzero(self._is_sliver[simplex])
         is_found[doubtful] &= np.abs(self._centres[simplex[doubtful]] - axes[:, doubtful].T).max(1) <= self._reach
         corners = self._values.take(simplex, axis=1)
-        values = corners[0] + (weights[1:] * (corners[1:] - corners[0])).sum(0)
+        values = corners[0] + (weights.T[1:] * (corners[1:] - corners[0])).sum(0)
         return np.where(is_found, values.clip(corners.min(0), corners.max(0)), np.nan)
 
-    def _walk(self, axes: Floats, simplex: Integers) -> tuple[Floats, Flags]:
-        """Move each `simplex` to its point, or to the hull. Return the point's weights, and whether it is inside."""
-        weights = self._weights(axes, simplex)
-        walking = np.flatnonzero(weights.min(0) < _INSIDE)
-        for _ in range(_STEPS):
-            onward = self._neighbours[simplex[walking], weights[:, walking].argmin(0)]
-            walking, onward = walking[onward >= 0], onward[onward >= 0]
-            if not len(walking):
-                break
-            simplex[walking] = onward
-            weights[:, walking] = found = self._weights(axes.take(walking, axis=1), onward)
-            walking = walking[found.min(0) < _INSIDE]
-        return weights, weights.min(0) >= _INSIDE
-
-    def _weights(self, axes: Floats, simplex: Integers) -> Floats:
-        others = (self._inverses.take(simplex, axis=2) * (axes - self._origins.take(simplex, axis=1))).sum(1)
-        return np.vstack([1 - others.sum(0), others])
+    def _coordinates(self, queries: Floats, simplex: Integers) -> Floats:
+        offsets = queries.T - self._origins.take(simplex, axis=1)
+        others = np.einsum("kaq,aq->kq", self._inverses.take(simplex, axis=2), np.ascontiguousarray(offsets))
+        return np.vstack([1 - others.sum(0), others]).T
