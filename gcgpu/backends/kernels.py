@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import types
 import weakref
 from collections.abc import Callable
@@ -10,14 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
 
 from . import lanes, threads
 from .compiling import compiling
 from .cuda import CudaKernel
+from .numba_internals import WITHOUT_REFERENCE_COUNTS, enable_optional_cache, event
 
-_CHUNK = 512
+_CHUNK = 512  # the items in one task of a thread: a multiple of lanes.WIDTH
 _SERIAL_BELOW = 768  # waking the threads costs as much as about this many items
 
 
@@ -114,43 +112,32 @@ def _chunk_in_lanes(chunk: int, runs: Any, *args: Any) -> None:
             item += 1
 
 
-class _Herald(event.Listener):
+class _CompileListener(event.Listener):
     """Hears when Numba finds one of our functions missing from its cache."""
 
     def __init__(self) -> None:
         self.ours: weakref.WeakSet[Any] = weakref.WeakSet()
         self._open: list[Any] = []  # Numba compiles under one lock, so these nest
 
-    def on_start(self, news: Any) -> None:
-        if news.data["dispatcher"] in self.ours:
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] in self.ours:
             self._open.append(compiling("compiling the kernels, which can take a minute. Later runs find them cached"))
             self._open[-1].__enter__()
 
-    def on_end(self, news: Any) -> None:
-        if news.data["dispatcher"] in self.ours:
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] in self.ours:
             self._open.pop().__exit__(None, None, None)
 
 
-_herald = _Herald()
-event.register("numba:compile", _herald)
-
-
-class _OptionalCache(FunctionCache):
-    """A cache whose faults, such as a full disk or a damaged file, only cost time."""
-
-    def load_overload(self, *args: Any) -> Any:
-        with contextlib.suppress(Exception):
-            return super().load_overload(*args)
-        return None
-
-    def save_overload(self, *args: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(*args)
+_listener = _CompileListener()
+event.register("numba:compile", _listener)
 
 
 def _inlined(function: Callable[..., Any]) -> Any:
     """Compiled without reference counts, which would cost two atomic operations for each array and item."""
-    return numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function)
+    return numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, **WITHOUT_REFERENCE_COUNTS)(
+        function
+    )
 
 
 def _threaded(loop: Callable[..., Any]) -> Any:
@@ -158,7 +145,6 @@ def _threaded(loop: Callable[..., Any]) -> Any:
 
 
 def _cached(dispatcher: Any) -> Any:
-    _herald.ours.add(dispatcher)
-    with contextlib.suppress(RuntimeError, AttributeError):  # no folder can be written, or NUMBA_DISABLE_JIT is set
-        dispatcher._cache = _OptionalCache(dispatcher.py_func)  # noqa: SLF001  (Numba has no public way)
+    _listener.ours.add(dispatcher)
+    enable_optional_cache(dispatcher)
     return dispatcher

@@ -115,7 +115,7 @@ def test_ranks_that_share_a_gpu_share_its_memory(gpus, monkeypatch):
     monkeypatch.setattr(sys.modules["cupy"], "get_default_memory_pool", lambda: pool, raising=False)
     backend = select_backend("cupy")
     backend.device.mem_info, backend.device.pci_bus_id = (12_000, 16_000), "1"
-    comm = types.SimpleNamespace(size=4, share=lambda ours: [ours, (ours[0], (b"second", "2")), ours, ours])
+    comm = types.SimpleNamespace(size=4, allgather=lambda ours: [ours, (ours[0], (b"second", "2")), ours, ours])
     assert (backend.free_memory(), backend.shared_by(comm.allgather).free_memory()) == (12_000, 4_000)
 
 
