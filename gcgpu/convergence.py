@@ -57,7 +57,25 @@ def default_grids(domain: Domain) -> list[float]:
 
 
 def convergence(problem: Problem, spacings: Iterable[float] | None = None, **keywords: Any) -> list[Row]:
-    """Solve at each of these spacings, with these keywords of `solve`, and return what `gcgpu study` prints."""
+    """Solve on a sequence of lattices, and measure the errors and their orders, as `gcgpu study` does.
+
+    Args:
+        problem: With `exact` set, errors are measured against it. Without, the changes from grid to grid are.
+        spacings: The lattices' spacings h. By default, powers of two, from one that just resolves the domain to one
+            that takes seconds.
+        keywords: Those of `solve`, except `h`, `points`, `accuracy`, `max_nodes` and `checkpoint`.
+
+    Returns:
+        One row for each spacing, with `h`, `nodes`, `iterations` and `seconds`, and the dictionaries `errors`,
+        `changes` and `orders`. Their keys are the norms "max", "interior max", "boundary max" and "L1", and for errors
+        also "between nodes". An order is log(e₀/e₁) / log(h₀/h₁), from the row before to this one.
+
+    Example:
+        >>> import gcgpu
+        >>> rows = gcgpu.convergence(gcgpu.gallery.cap(1), [1 / 16, 1 / 32], scheme="geometric")
+        >>> print(f"{rows[-1].orders['between nodes']:.0f}")
+        2
+    """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gcgpu.Problem, not {problem!r:.80}")
     for keyword in keywords.keys() & {"h", "points", "accuracy", "max_nodes", "checkpoint"}:

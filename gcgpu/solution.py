@@ -56,14 +56,38 @@ class Solution:
     def __init__(
         self, records: tuple[Surface, Report] | None = None, team: Communicator | None = None, **their_fields: Any
     ) -> None:
+        """`solve` and `load` make solutions, so there is seldom a reason to call this.
+
+        Args:
+            records: The surface, and the report of its solve.
+            team: The communicator of the ranks that share the nodes. By default, this process alone.
+            their_fields: In place of `records`, their fields by name.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution.converged, solution.points.shape[1], f"{solution.values.min():.2f}"
+            (True, 2, '-0.27')
+        """
         self.surface, self.report = records or assemble(their_fields)
         self.team = team or Communicator()
 
     def __call__(self, points: ArrayLike, method: str = "linear") -> np.ndarray:
-        """The heights at `points`, shaped (..., dimension), or NaN outside the closed domain.
+        """Evaluate the surface.
 
-        "linear" interpolates; for the geometric scheme it gives the convex polyhedron itself. "nearest" is the
-        paper's extension: the height of the nearest node, and the highest on a tie. In 1D, plain numbers will do.
+        Args:
+            points: Shaped (..., dimension). In 1D, plain numbers will do.
+            method: "linear" interpolates, and for the geometric scheme gives the convex polyhedron itself. "nearest" is
+                the extension in Froese's paper: the height of the nearest node, and the highest on a tie.
+
+        Returns:
+            The heights, shaped (...), with NaN outside the closed domain.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution([[0, 0], [0.5, 0], [2, 0]]).round(2).tolist()
+            [-0.27, -0.2, nan]
         """
         self._require_whole("evaluate")
         if not isinstance(method, str):
@@ -73,41 +97,112 @@ class Solution:
         return self.surface(self.domain.admit(points), method)[()]
 
     def gradient(self, points: ArrayLike) -> np.ndarray:
-        """The slopes at `points`, shaped (..., dimension), or NaN outside the closed domain. They are continuous."""
+        """Evaluate ∇u, by differences over about one spacing of the mesh. It is continuous, so a crease is rounded.
+
+        Args:
+            points: Shaped (..., dimension).
+
+        Returns:
+            The slopes, shaped (..., dimension), with NaN outside the closed domain.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution.gradient([0.4, 0.4]).round(1).tolist()
+            [0.2, 0.2]
+        """
         self._require_whole("evaluate")
         return self.surface.gradient(self.domain.admit(points))
 
     def normal(self, points: ArrayLike) -> np.ndarray:
-        """The unit normals that point up, shaped (..., dimension + 1), or NaN outside the closed domain."""
+        """Evaluate the unit normal that points up, (−∇u, 1) / √(1 + |∇u|²).
+
+        Args:
+            points: Shaped (..., dimension).
+
+        Returns:
+            The normals, shaped (..., dimension + 1), with NaN outside the closed domain.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution.normal([0.4, 0.4]).round(2).tolist()
+            [-0.2, -0.2, 0.96]
+        """
         slopes = self.gradient(points)
         upward = np.concatenate([0.0 - slopes, np.ones((*slopes.shape[:-1], 1))], axis=-1)
         return upward / np.linalg.norm(upward, axis=-1, keepdims=True)
 
     def on_grid(self, spacing: float) -> grids.Grid:
-        """The `axes`, which hold the multiples of `spacing` within the domain's bounds, and the `heights` on them.
+        """Evaluate the surface on a regular grid.
 
-        `heights[i, j]` is at `(axes[0][i], axes[1][j])`, and is NaN outside the domain.
+        Args:
+            spacing: The distance between the grid's lines.
+
+        Returns:
+            The `axes`, which hold the multiples of `spacing` within the domain's bounds, and the `heights` on them.
+            `heights[i, j]` is at `(axes[0][i], axes[1][j])`, and is NaN outside the domain.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> (x, y), heights = solution.on_grid(0.5)
+            >>> x.tolist(), heights.shape
+            ([-1.0, -0.5, 0.0, 0.5, 1.0], (5, 5))
         """
         self._require_whole("evaluate")
         return grids.on_grid(self.surface, spacing)
 
     def gather(self) -> Solution | None:
-        """The whole solution on rank 0, and None on the others. Every rank must call this."""
+        """Collect the nodes of all ranks. Under MPI, every rank must call this.
+
+        Returns:
+            The whole solution on rank 0, and None on the others. Without MPI, this very solution.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> whole = solution.gather()
+            >>> if whole is not None:
+            ...     print(f"{whole([0, 0]):.2f}")
+            -0.27
+        """
         if self.team.size == 1:
             return self
         whole = self.surface.joined(self.team.collect)
         return None if whole is None else Solution((whole, self.report))
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz file for `gcgpu.load`, atomically. Under MPI, every rank must call this."""
+        """Write an .npz file for `gcgpu.load`, atomically. Under MPI, every rank must call this.
+
+        Args:
+            path: The file to write or replace.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution.save("cap.npz")
+            >>> gcgpu.load("cap.npz").h
+            0.125
+        """
         if Path(path).suffix.lower() in export.SUFFIXES:
             raise ValueError(f"save writes an .npz archive; use export to write {path}")
         write_solution(self.surface, self.report, self.team, path)
 
     def export(self, path: PathLike, grid: float | None = None) -> None:
-        """Write a .csv, .vtu, .ply, .obj or .stl file, atomically. All but .csv need meshio.
+        """Write the surface for other programs, atomically.
 
-        With `grid`, the file holds the heights on a regular grid of that spacing, in place of the nodes.
+        Args:
+            path: Its extension chooses the format: .csv or .npz, or with meshio .vtu, .ply, .obj or .stl.
+            grid: A spacing. The file then holds the heights on that regular grid, in place of the nodes.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> solution.export("cap.csv", grid=0.5)
+            >>> with open("cap.csv") as file:
+            ...     print(file.readline().strip())
+            x,y,u
         """
         if grid is not None:
             self._require_whole("export")
@@ -119,9 +214,20 @@ class Solution:
             export.export(self.surface, path)
 
     def plot(self, path: PathLike | None = None, mesh: bool = False) -> Figure:
-        """Draw the surface beside its boundary data, save the picture if a path is given, and return the figure.
+        """Draw the surface beside its boundary data. This needs Matplotlib.
 
-        With `mesh`, draw the mesh instead, and after a solve to an accuracy, where the error lies.
+        Args:
+            path: Where to save the picture, in the format of its extension. Without one, the figure is made for
+                `matplotlib.pyplot.show()`.
+            mesh: Whether to draw the mesh instead, and after a solve to an accuracy, where the error lies.
+
+        Returns:
+            Matplotlib's figure.
+
+        Example:
+            >>> import gcgpu
+            >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric")
+            >>> figure = solution.plot("cap.png")
         """
         self._require_whole("plot")
         return plots.plot(self.surface, self.report, path, mesh)
@@ -154,5 +260,21 @@ class Solution:
 
 
 def load(path: PathLike) -> Solution:
-    """Read a file that `Solution.save` wrote. A damaged, foreign or newer file is a ValueError."""
+    """Read a solution that `Solution.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The .npz file.
+
+    Returns:
+        The whole solution. An `Implicit` domain comes back as a polytope that just encloses it.
+
+    Raises:
+        ValueError: The file is damaged, foreign, or of a newer format.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.solve(gcgpu.gallery.cap(), h=0.125, scheme="geometric").save("cap.npz")
+        >>> print(f"{gcgpu.load('cap.npz')([0, 0]):.2f}")
+        -0.27
+    """
     return Solution(read_solution(path))

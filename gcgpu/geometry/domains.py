@@ -23,7 +23,22 @@ _MANY_VERTICES = 16
 
 
 class Domain:
-    """A convex set in one, two or three dimensions. `a & b` is the intersection of two."""
+    """A convex set in one, two or three dimensions. Build one from the shapes, its subclasses, and intersect with `&`.
+
+    Args:
+        dimension: 1, 2 or 3.
+        pieces: The internal convex sets whose intersection it is. Each shape supplies its own.
+        arguments: What the shape was built from, to show and save it.
+
+    Attributes:
+        dimension: The number of axes.
+
+    Example:
+        >>> import gcgpu
+        >>> half_disc = gcgpu.Ball((0, 0), 1) & gcgpu.HalfSpace((-1, 0), 0)
+        >>> isinstance(half_disc, gcgpu.Domain), half_disc.dimension
+        (True, 2)
+    """
 
     def __init__(self, dimension: int, pieces: tuple[Piece, ...], **arguments: Any) -> None:
         if dimension > 3:
@@ -34,6 +49,19 @@ class Domain:
         self.parts: tuple[Domain, ...] = (self,)
 
     def __and__(self, other: Domain) -> Domain:
+        """Intersect two domains.
+
+        Args:
+            other: A domain of the same dimension.
+
+        Returns:
+            The points that lie in both. An empty or unbounded result is refused only when a problem is posed on it.
+
+        Example:
+            >>> import gcgpu
+            >>> gcgpu.Ball((0, 0), 1) & gcgpu.Box((0, 0), (2, 2))
+            Ball((0, 0), 1) & Box((0, 0), (2, 2))
+        """
         if not isinstance(other, Domain):
             return NotImplemented
         if other.dimension != self.dimension:
@@ -46,7 +74,19 @@ class Domain:
         return both
 
     def contains(self, points: ArrayLike) -> Flags:
-        """Whether each point, shaped (..., dimension), is in the closed domain, up to its own precision."""
+        """Test whether points lie in the closed domain, up to the precision of their own type.
+
+        Args:
+            points: Shaped (..., dimension). In 1D, plain numbers will do.
+
+        Returns:
+            Booleans, shaped (...). A point that is masked or not finite gives False.
+
+        Example:
+            >>> import gcgpu
+            >>> gcgpu.Ball((0, 0), 1).contains([[0, 0], [0.6, 0.8], [1, 1]]).tolist()
+            [True, True, False]
+        """
         array, precision = query_points(points, self.dimension)
         flat = array.reshape(-1, self.dimension)
         result = np.asarray(np.isfinite(flat).all(1))
@@ -71,7 +111,14 @@ class Domain:
 
     @functools.cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """The lower and upper corners of the tightest box round the domain."""
+        """The lower and upper corners of the tightest box round the domain, as read-only arrays.
+
+        Example:
+            >>> import gcgpu
+            >>> lower, upper = (gcgpu.Ball((0, 0), 1) & gcgpu.HalfSpace((-1, 0), 0)).bounds
+            >>> lower.tolist(), upper.tolist()
+            ([0.0, -1.0], [1.0, 1.0])
+        """
         region, corners = self.region, np.array(self.limits)
         if len(self.parts) > 1 or isinstance(self, Implicit):
             found = region.to_user(np.array(tightest_box(region)))
@@ -129,7 +176,17 @@ class Domain:
 
 
 class Ball(Domain):
-    """The points within `radius` of `center`."""
+    """The points within `radius` of `center`: an interval, a disc or a ball.
+
+    Args:
+        center: One coordinate for each axis.
+        radius: A positive number.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.Ball((1, 0), 2).contains([[3, 0], [3, 1]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
         center, radius = finite_array("center", center, 1), positive_number("radius", radius)
@@ -137,7 +194,17 @@ class Ball(Domain):
 
 
 class Ellipsoid(Domain):
-    """An ellipse or ellipsoid whose axes are those of the coordinates."""
+    """An ellipse or ellipsoid whose axes are those of the coordinates.
+
+    Args:
+        center: One coordinate for each axis.
+        semi_axes: Half its extent along each axis.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.Ellipsoid((0, 0), (2, 1)).contains([[1.5, 0], [0, 1.5]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, center: ArrayLike, semi_axes: ArrayLike) -> None:
         center, semi_axes = _matching_vectors(center=center, semi_axes=semi_axes)
@@ -147,7 +214,17 @@ class Ellipsoid(Domain):
 
 
 class Box(Domain):
-    """The points between the corners `lower` and `upper`."""
+    """A rectangle or box whose sides are parallel to the axes.
+
+    Args:
+        lower: The least coordinate on each axis.
+        upper: The greatest, which must be above `lower` on every axis.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.Box((0, 0, 0), (3, 2, 1)).contains([[3, 2, 1], [1, 2, 3]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = _corners(lower, upper)
@@ -155,7 +232,17 @@ class Box(Domain):
 
 
 class Interval(Domain):
-    """The numbers between `lower` and `upper`."""
+    """The numbers between two ends, as a domain in one dimension.
+
+    Args:
+        lower: The left end.
+        upper: The right end, which must be above `lower`.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.Interval(0, 1).contains([0, 0.5, 2]).tolist()
+        [True, True, False]
+    """
 
     def __init__(self, lower: float, upper: float) -> None:
         low, high = _corners(lower, upper)
@@ -165,7 +252,18 @@ class Interval(Domain):
 
 
 class HalfSpace(Domain):
-    """The points with normal·x < offset. It bounds a domain only together with other shapes."""
+    """The points with normal·x < offset. It bounds a domain only together with other shapes.
+
+    Args:
+        normal: A vector that points out of the half-space, of any length but zero.
+        offset: The value of normal·x on its boundary.
+
+    Example:
+        >>> import gcgpu
+        >>> triangle = gcgpu.Box((0, 0), (1, 1)) & gcgpu.HalfSpace((1, 1), 1)
+        >>> triangle.contains([[0.4, 0.4], [0.6, 0.6]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, normal: ArrayLike, offset: float) -> None:
         normal, offset = finite_array("normal", normal, 1), float(finite_array("offset", offset, 0))
@@ -177,9 +275,20 @@ class HalfSpace(Domain):
 
 
 class Polytope(Domain):
-    """The convex polygon or polyhedron with these vertices, in any order.
+    """The convex polygon or polyhedron with these vertices.
 
-    A vertex may lie inside the hull of the others by as much as their rounding explains, or else by `tolerance`.
+    Args:
+        vertices: Shaped (count, dimension), in any order.
+        tolerance: How far a vertex may lie inside the hull of the others. By default, as far as the rounding of the
+            coordinates explains.
+
+    Raises:
+        ValueError: A vertex lies deeper than that, so the shape is not convex; or the vertices enclose nothing.
+
+    Example:
+        >>> import gcgpu
+        >>> gcgpu.Polytope([(0, 0), (2, 0), (0, 1)]).contains([[1, 0.5], [1, 0.6]]).tolist()
+        [True, False]
     """
 
     def __init__(self, vertices: ArrayLike, tolerance: float | None = None) -> None:
@@ -190,7 +299,24 @@ class Polytope(Domain):
 
 
 class Implicit(Domain):
-    """The points of a box at which `function`, of one array for each axis, is negative. They must form a convex set."""
+    """The points of a box at which a function is negative. They must form a convex set.
+
+    Convexity is tested at about 10⁵ points, so a flaw much smaller than a hundredth of the box can pass.
+
+    Args:
+        function: Takes one NumPy array for each axis, and returns an array like them. NaN counts as outside.
+        lower: The lower corner of the box, which should fit the shape closely.
+        upper: Its upper corner.
+
+    Raises:
+        ValueError: The set is empty, or not convex.
+
+    Example:
+        >>> import gcgpu
+        >>> rounded_square = gcgpu.Implicit(lambda x, y: x**4 + y**4 - 1, (-1, -1), (1, 1))
+        >>> rounded_square.contains([[0.8, 0.8], [0.9, 0.9]]).tolist()
+        [True, False]
+    """
 
     def __init__(self, function: Callable[..., Any], lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = _corners(lower, upper)

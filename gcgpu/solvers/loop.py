@@ -8,20 +8,31 @@ from typing import Protocol
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of the iteration, as `callback` receives it and `Solution.history` keeps it."""
+    """The state of the iteration, as `callback` receives it and `Solution.history` keeps it.
+
+    Args:
+        iteration: Sweeps or Newton steps so far.
+        residual: The largest change that any one node's equation asks for.
+        distance: The estimated maximum distance to the discrete solution, over half the domain's diameter. `tol`
+            bounds it.
+        level: In a solve to an accuracy, how many times the mesh has been refined. Otherwise None, like the next two.
+        nodes: The nodes of that mesh, on all ranks.
+        estimate: The error of the last level that was finished, in the user's units.
+
+    Example:
+        >>> import gcgpu
+        >>> reports = []
+        >>> solution = gcgpu.solve(gcgpu.gallery.cap(), h=0.25, tol=1e-6, callback=reports.append)
+        >>> reports[-1].iteration == solution.iterations, bool(reports[-1].distance <= 1e-6)
+        (True, True)
+    """
 
     iteration: int
-    """Sweeps or Newton steps so far."""
     residual: float
-    """The largest change that any one node's equation asks for."""
     distance: float
-    """The estimated maximum distance to the discrete solution, over half the domain's diameter. `tol` bounds it."""
     level: int | None = None
-    """In a solve to an accuracy: how many times the mesh has been refined."""
     nodes: int | None = None
-    """In such a solve: the nodes of that mesh, on all ranks."""
     estimate: float | None = None
-    """In such a solve: the error of the last level that was finished, in the user's units."""
 
 
 class Stalled(Exception):
