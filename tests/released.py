@@ -27,10 +27,9 @@ from gcgpu.problems.problem_file import read_problem_file
 DATA = Path(__file__).resolve().parent / "data"
 
 INTERNAL = {
-    gcgpu.Domain: {"admit", "arguments", "limits", "parts", "pieces", "region", "rim", "rounding"},
+    gcgpu.Domain: {"admit", "limits", "region", "rounding"},
     gcgpu.Problem: {"curvature_round_off", "fields"},
     gcgpu.Samples: {"bound_to", "from_table", "rounding"},
-    gcgpu.Solution: {"report", "surface"},
 }
 """Members without an underscore that are for the package's own use, and are in no page of the manual."""
 

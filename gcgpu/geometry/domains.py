@@ -171,8 +171,11 @@ class Domain:
         return {name: value for name, value in vars(self).items() if name not in ("region", "_region_if_bounded")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1.0 began these names with an underscore."""
-        vars(self).update({name.lstrip("_"): value for name, value in state.items() if value is not None})
+        """Older pickles begin these names with an underscore, or call an implicit shape's boundary points `rim`."""
+        attributes = {name.lstrip("_"): value for name, value in state.items() if value is not None}
+        if "rim" in attributes:
+            attributes["boundary_points"] = attributes.pop("rim")
+        vars(self).update(attributes)
 
 
 class Ball(Domain):
@@ -324,7 +327,7 @@ class Implicit(Domain):
         if not callable(function):
             raise ValueError(f"an implicit domain needs a function, not {function!r:.80}")
         check_arguments(function, "the domain's function", self.dimension)
-        sublevel, self.rim = find_sublevel(function, lower, upper)
+        sublevel, self.boundary_points = find_sublevel(function, lower, upper)
         self.pieces = (sublevel,)
 
 
@@ -376,12 +379,13 @@ def _polytope_around(shape: Implicit) -> Floats:
 
     region = shape.region
     if shape.dimension == 1:
-        return shape.rim
-    rim = (region.outline.points if shape.dimension == 2 else region.to_local(shape.rim)) - region.centre
-    hull = ConvexHull(rim)
-    faces = rim[hull.simplices].mean(1)
+        return shape.boundary_points
+    boundary = region.outline.points if shape.dimension == 2 else region.to_local(shape.boundary_points)
+    spokes = boundary - region.centre
+    hull = ConvexHull(spokes)
+    faces = spokes[hull.simplices].mean(1)
     bulge = region.exit(region.centre, faces).max() - 1
-    return region.to_user(region.centre + (1 + 2 * bulge) * rim[hull.vertices])
+    return region.to_user(region.centre + (1 + 2 * bulge) * spokes[hull.vertices])
 
 
 def _matching_vectors(**vectors: ArrayLike) -> tuple[Floats, Floats]:

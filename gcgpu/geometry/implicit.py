@@ -38,17 +38,17 @@ def find_sublevel(function: Callable[..., Any], lower: Floats, upper: Floats) ->
 
     shape = np.linalg.cholesky((found - centre).T @ (found - centre) / len(found) + np.diag(step**2) / 12)
     rays = unit_directions(dimension, _RAYS) @ shape.T
-    rim = centre + piece.exit(np.broadcast_to(centre, rays.shape), rays)[0][:, None] * rays
+    boundary = centre + piece.exit(np.broadcast_to(centre, rays.shape), rays)[0][:, None] * rays
 
     # Whatever lies between two points of a convex set is in it. Near pairs find dents, and far ones holes and islands.
-    members = np.vstack([centre + (1 - 1e-6) * (rim - centre), found])
+    members = np.vstack([centre + (1 - 1e-6) * (boundary - centre), found])
     random = np.random.default_rng(0)
     first, second = members[random.integers(len(members), size=(2, 2**16))]
     _require_inside(inside, first + random.uniform(0.1, 0.9, (len(first), 1)) * (second - first))
     for stride in (1, 3, 8, 21, 55, 144, 377):  # neighbours on the circle, and on the Fibonacci spiral
-        _require_inside(inside, (members[: len(rim)] + np.roll(members[: len(rim)], stride, axis=0)) / 2)
+        _require_inside(inside, (members[: len(boundary)] + np.roll(members[: len(boundary)], stride, axis=0)) / 2)
     _require_inside(inside, (members + centre) / 2)
-    return replace(piece, inner=Planes.hull(rim)), rim
+    return replace(piece, inner=Planes.hull(boundary)), boundary
 
 
 def _is_negative(function: Callable[..., Any], lower: Floats, upper: Floats, points: Floats) -> Flags:

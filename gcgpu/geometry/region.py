@@ -144,10 +144,10 @@ class Region:
     @cached_property
     def radius(self) -> float:
         """Half the diameter."""
-        rim = np.vstack([self.vertices, self.centre + self.cones(1024 if self.dimension < 3 else 4096)[0]])
-        ends = rim[:: max(1, len(rim) // 64)]
+        boundary = np.vstack([self.vertices, self.centre + self.cones(1024 if self.dimension < 3 else 4096)[0]])
+        ends = boundary[:: max(1, len(boundary) // 64)]
         for _ in range(6):  # hop to the farthest point: from many starts, this finds the longest chord
-            ends, starts = rim[((rim**2).sum(1) - 2 * ends @ rim.T).argmax(1)], ends
+            ends, starts = boundary[((boundary**2).sum(1) - 2 * ends @ boundary.T).argmax(1)], ends
         return float(np.linalg.norm(ends - starts, axis=1).max() / 2)
 
     @cached_property

@@ -29,15 +29,15 @@ _PROSE = re.compile(r"and|in|is|of|vs|.*[,;:]")
 _MISSING = re.compile(r"[-+]?(?:nan|inf|infinity)|n/?a|null|none|#.+|\?+")
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     separator: str
-    header: Line | None
+    header: TextLine | None
     names: list[Name] | None
     start: int  # the number of the first line of data
     width: int
@@ -45,13 +45,13 @@ class Layout:
     remarks: set[int]  # the columns that hold words and no numbers
 
 
-def lines_of(text: str) -> Iterator[Line]:
+def lines_of(text: str) -> Iterator[TextLine]:
     """The lines that are not blank."""
     for number, match in enumerate(re.finditer(r"^.*", text, re.MULTILINE), start=1):
         if match.end() - match.start() > MAX_LINE_LENGTH:
             raise ValueError(f"line {number}: longer than the limit of {MAX_LINE_LENGTH:,} characters")
         if not _BLANK.match(match[0]):
-            yield Line(number, match[0])
+            yield TextLine(number, match[0])
 
 
 def is_comment(text: str) -> bool:
@@ -72,7 +72,7 @@ def split(text: str, separator: str) -> list[str]:
     return cells
 
 
-def find_layout(text: str, request: Request) -> Layout:
+def find_layout(text: str, request: Request) -> TextLayout:
     head = _head(text)
     lines = [line for line in head if not is_comment(line.text)]
     with_digits = [line for line in lines if re.search(r"\d", line.text)][-50:]
@@ -111,10 +111,10 @@ def find_layout(text: str, request: Request) -> Layout:
     numeric = {index for index, cell in filled if is_number(cell)}
     remarks = {index for index, cell in filled if not _MISSING.fullmatch(fold(cell))} - numeric
     start = (rest or [first_sound_row])[0].number
-    return Layout(separator, header, names, start, width, max(numeric, default=-1) + 1, remarks)
+    return TextLayout(separator, header, names, start, width, max(numeric, default=-1) + 1, remarks)
 
 
-def _head(text: str) -> list[Line]:
+def _head(text: str) -> list[TextLine]:
     """Enough lines to hold the title and some rows of data."""
     head, rows = [], 0
     for line in lines_of(text):
@@ -125,7 +125,7 @@ def _head(text: str) -> list[Line]:
     return head
 
 
-def _fitness(lines: list[Line], separator: str) -> tuple[float, bool, int]:
+def _fitness(lines: list[TextLine], separator: str) -> tuple[float, bool, int]:
     """How much of each line becomes numbers; whether it is split at all; and how regular the rows are."""
     rows = [split(line.text, separator) for line in lines]
     numeric = sum(
@@ -137,7 +137,9 @@ def _fitness(lines: list[Line], separator: str) -> tuple[float, bool, int]:
     return numeric, width > 1, count
 
 
-def _find_header(above: list[Line], separator: str, width: int, request: Request) -> tuple[Line | None, list[str]]:
+def _find_header(
+    above: list[TextLine], separator: str, width: int, request: Request
+) -> tuple[TextLine | None, list[str]]:
     """The line that names the columns. It may be a comment, as NumPy writes it, with a separator of its own."""
     candidates = []
     for line in above[-MAX_TITLE_LINES:]:
@@ -167,7 +169,7 @@ def _is_units_row(cells: list[str]) -> bool:
     return all(map(is_unit, cells)) and not any(is_number(cell.strip("() ")) for cell in cells)
 
 
-def _refuse_numbered_header(first: Line, body: list[list[str]], separator: str, request: Request) -> None:
+def _refuse_numbered_header(first: TextLine, body: list[list[str]], separator: str, request: Request) -> None:
     """pandas heads unnamed columns 0, 1, 2."""
     cells = split(first.text, separator)
     if cells != [str(index) for index in range(len(cells))]:

@@ -12,7 +12,7 @@ from tokenize import TokenError
 import numpy as np
 
 from .columns import Name, Request
-from .layout import Layout, Line, find_layout, is_comment, lines_of, split
+from .layout import TextLayout, TextLine, find_layout, is_comment, lines_of, split
 from .numerals import CellError, Numerals
 from .text import check_size, fold, quote, read_text
 
@@ -87,7 +87,7 @@ def _read_rows(text: str, request: Request, decimal: str | None) -> tuple[np.nda
     return np.concatenate(numbers).reshape(-1, len(chosen)), np.concatenate(lines), heading
 
 
-def _cells(block: list[Line], layout: Layout, chosen: list[int]) -> Iterator[str]:
+def _cells(block: list[TextLine], layout: TextLayout, chosen: list[int]) -> Iterator[str]:
     for line in block:
         cells = split(line.text, layout.separator)
         if len(cells) != layout.width:
@@ -100,13 +100,13 @@ def _cells(block: list[Line], layout: Layout, chosen: list[int]) -> Iterator[str
             yield cells[column]
 
 
-def _describe_cell(line: Line, column: int, layout: Layout, cause: str) -> str:
+def _describe_cell(line: TextLine, column: int, layout: TextLayout, cause: str) -> str:
     named = layout.names and len(layout.names) == layout.width
     name = quote(layout.names[column].written) if layout.names and named else column + 1
     return f"line {line.number}, column {name}: {cause}{_title_hint(line, layout)}"
 
 
-def _describe_width(line: Line, count: int, layout: Layout) -> str:
+def _describe_width(line: TextLine, count: int, layout: TextLayout) -> str:
     reference = f"the header on line {layout.header.number} has" if layout.header else "other rows have"
     remedy = "Correct it, or remove the row"
     if layout.separator == "," and count > layout.width:
@@ -117,7 +117,7 @@ def _describe_width(line: Line, count: int, layout: Layout) -> str:
     )
 
 
-def _title_hint(line: Line, layout: Layout) -> str:
+def _title_hint(line: TextLine, layout: TextLayout) -> str:
     return ". If the line is not data, put # before it" if line.number == layout.start else ""
 
 

@@ -49,10 +49,10 @@ class LinearInterpolant:
         in_cell, corners, weights = self._cells.locate(queries)
         heights[in_cell] = np.einsum("ij,ij->i", weights, self._values[corners])
         if not in_cell.all():
-            heights[~in_cell] = self._evaluate_in_rim(queries[~in_cell])
+            heights[~in_cell] = self._evaluate_outside_cells(queries[~in_cell])
         return heights
 
-    def _evaluate_in_rim(self, queries: Floats) -> Floats:
+    def _evaluate_outside_cells(self, queries: Floats) -> Floats:
         """Beyond the nodes' hull, go on from a point of the hull nearby with the slope of the boundary's heights."""
         nodes, triangulation = self._triangulation
         vertices, weights = triangulation.locate(queries)
@@ -86,24 +86,27 @@ class LinearInterpolant:
 
     def _tents(self, queries: Floats) -> Floats:
         """Put back the heights of the nodes that were thinned out, each by a tent that touches no other's."""
-        tents, (rim, tree) = np.zeros(len(queries)), self._rim
+        outer, tree = self._outer
+        tents = np.zeros(len(queries))
         distances, nearest = tree.query(queries, distance_upper_bound=self._h / 2)
         near = np.flatnonzero(np.isfinite(distances))
         shares = 1 - 2 * distances[near] / tree.query(tree.data[nearest[near]], k=2)[0][:, 1].clip(max=self._h)
         near, shares = near[shares > 0], shares[shares > 0]
-        nodes = rim[nearest[near]]
+        nodes = outer[nearest[near]]
         tents[near] = shares * (self._values[nodes] - self._evaluate(self._points[nodes]))
         return tents
 
     @cached_property
-    def _rim(self) -> tuple[Integers, KDTree]:
-        nodes = distinct(self._points, self._cells.rim(len(self._points)))
+    def _outer(self) -> tuple[Integers, KDTree]:
+        """The nodes that complete cells do not surround, each place once."""
+        nodes = distinct(self._points, self._cells.outer_nodes(len(self._points)))
         return nodes, _tree_of(self._points[nodes])
 
     @cached_property
     def _boundary(self) -> tuple[Integers, KDTree]:
         """In 3D, dozens of boundary nodes share each h². Only the outermost in each cube of side h/2 is kept."""
-        nodes = self._rim[0][self._rim[0] >= self._interior_count]
+        outer = self._outer[0]
+        nodes = outer[outer >= self._interior_count]
         if self._dimension == 3:
             offsets = self._points[nodes] - self._points.mean(axis=0)
             order = np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable")
@@ -113,7 +116,8 @@ class LinearInterpolant:
 
     @cached_property
     def _triangulation(self) -> tuple[Integers, Delaunay]:
-        nodes = np.append(self._rim[0][self._rim[0] < self._interior_count], self._boundary[0])
+        outer = self._outer[0]
+        nodes = np.append(outer[outer < self._interior_count], self._boundary[0])
         return nodes, Delaunay(self._points[nodes])
 
 

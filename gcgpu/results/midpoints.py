@@ -22,7 +22,8 @@ def midpoints(mesh: Mesh) -> Iterator[Floats]:
 def _candidates(mesh: Mesh) -> Iterator[Floats]:
     from scipy.spatial import KDTree
 
-    region, (inner, rim) = mesh.domain.region, np.split(mesh.points, [mesh.interior_count])
+    region = mesh.domain.region
+    inner, boundary = np.split(mesh.points, [mesh.interior_count])
     for offset in list(product((0, mesh.h / 2), repeat=region.dimension))[1:]:
         yield inner + offset
     if mesh.triangles is not None:
@@ -30,12 +31,12 @@ def _candidates(mesh: Mesh) -> Iterator[Floats]:
             yield (mesh.points[first] + mesh.points[second]) / 2
         yield mesh.points[mesh.triangles].mean(axis=1)
     if region.dimension > 1:
-        neighbours = rim[KDTree(rim).query(rim, k=[2, 3])[1]]
-        middles = region.to_local((rim[:, None] + neighbours).reshape(-1, region.dimension) / 2)
+        neighbours = boundary[KDTree(boundary).query(boundary, k=[2, 3])[1]]
+        middles = region.to_local((boundary[:, None] + neighbours).reshape(-1, region.dimension) / 2)
         yield (between := region.boundary_to_user(region.onto_boundary(middles)))
-        rim = np.vstack([rim, between])
+        boundary = np.vstack([boundary, between])
     if not len(inner):
         return
-    nearest = inner[KDTree(inner, balanced_tree=False).query(rim)[1]]
+    nearest = inner[KDTree(inner, balanced_tree=False).query(boundary)[1]]
     for share in _SHARES:
-        yield rim + share * (nearest - rim)
+        yield boundary + share * (nearest - boundary)

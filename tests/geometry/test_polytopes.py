@@ -17,7 +17,7 @@ def turned(points, seed=0):
     return points @ np.linalg.qr(np.random.default_rng(seed).normal(size=[points.shape[1]] * 2))[0]
 
 
-def skin_of_a_brick(dimension, ticks):
+def boundary_of_a_brick(dimension, ticks):
     points = np.indices([ticks] * dimension).reshape(dimension, -1).T / (ticks - 1) * 2 - 1
     return points[np.abs(points).max(1) == 1] * [300, 200, 150][:dimension]
 
@@ -38,8 +38,8 @@ ROUNDINGS = {
 }
 OUTLINES = {
     "circle": 300 * unit_directions(2, 3000),
-    "rectangle": turned(skin_of_a_brick(2, 40)),
-    "brick": turned(skin_of_a_brick(3, 6)),
+    "rectangle": turned(boundary_of_a_brick(2, 40)),
+    "brick": turned(boundary_of_a_brick(3, 6)),
 }
 
 
@@ -112,7 +112,7 @@ def test_every_one_of_many_vertices_is_a_corner():
 
 
 def test_exact_numbers_have_no_common_step():
-    for points in (*OUTLINES.values(), skin_of_a_brick(2, 8) * np.pi, np.random.default_rng(0).random((5000, 2))):
+    for points in (*OUTLINES.values(), boundary_of_a_brick(2, 8) * np.pi, np.random.default_rng(0).random((5000, 2))):
         assert rounding_step(points) < 1e-9
 
 

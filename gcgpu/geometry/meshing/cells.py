@@ -36,7 +36,7 @@ class Cells:
         self.corners = np.column_stack(corners)[complete]
         """The nodes at each cell's corners, with the last axis running fastest."""
 
-    def rim(self, count: int) -> Integers:
+    def outer_nodes(self, count: int) -> Integers:
         """Those of `count` nodes, the lattice's first, that complete cells do not surround."""
         return np.flatnonzero(np.bincount(self.corners.ravel(), minlength=count) < len(self._offsets))
 

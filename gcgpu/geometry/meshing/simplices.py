@@ -20,7 +20,7 @@ def simplices_of(points: Floats, values: Floats, lattice_size: int, h: float) ->
         return np.column_stack([order[:-1], order[1:]])
     if points.shape[1] == 2:
         cells = Cells(points[:lattice_size], h)
-        triangles = _join(points, cells.rim(len(points)))
+        triangles = _join(points, cells.outer_nodes(len(points)))
         covered = cells.locate(points[triangles].mean(axis=1))[0]
         # The cells can replace the triangles that they cover, unless a boundary node is so near that one straddles.
         if abs(area(points, triangles[covered]) / h**2 - len(cells.corners)) < 1e-3:

@@ -32,13 +32,13 @@ def find_stray(region: Region, points: Floats) -> int | None:
 def along_boundary(region: Region, points: Floats, values: Floats, name: str) -> Callable[[Floats], Floats]:
     if region.dimension < 3:
         return (_Ends, _Curve)[region.dimension - 1](region, points, values, name)
-    surface = _Surface(region, points, values)
+    triangles = _Triangles(region, points, values)
     if _has_every_vertex(region, points):
         only_vertices = len(points) <= len(region.vertices)
-        if only_vertices or surface.is_missing or surface.cuts_edges(points):
+        if only_vertices or triangles.is_missing or triangles.cuts_edges(points):
             return Faces(region, points, values)
-    surface.check_covers(points, name)
-    return surface
+    triangles.check_covers(points, name)
+    return triangles
 
 
 def _has_every_vertex(region: Region, points: Floats) -> bool:
@@ -130,7 +130,7 @@ class _Curve:
         return self.outline.arc[segment] + np.linalg.norm(feet - self.outline.points[segment], axis=1)
 
 
-class _Surface:
+class _Triangles:
     """Linear on triangles of neighbouring samples: those of the Delaunay triangulation of their directions."""
 
     def __init__(self, region: Region, points: Floats, values: Floats) -> None:

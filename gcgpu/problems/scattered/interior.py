@@ -60,14 +60,14 @@ class Interior:
         by_chance = 2 * np.median(gaps) * np.log2(1e5) ** (1 / dimension)
         negligible = 0.02 * diameter
 
-        rim = region.to_user(np.vstack([region.centre + spokes, region.vertices]))
-        shortfall = self._beyond_hull(rim)
+        boundary = region.to_user(np.vstack([region.centre + spokes, region.vertices]))
+        shortfall = self._beyond_hull(boundary)
         short_somewhere = shortfall.max() > max(negligible, min(by_chance, 3 * gaps.max(), diameter / 3))
         short_all_round = dimension > 1 and np.median(shortfall) > max(negligible, 4.5 * np.median(gaps))
         inside = int(region.contains(region.to_local(self.points)).sum())
         is_short = short_somewhere or short_all_round
         if is_short or shortfall.max() > diameter / 5:
-            fault = f"they stop {shortfall.max():.3g} short of its point {show_point(rim[shortfall.argmax()])}"
+            fault = f"they stop {shortfall.max():.3g} short of its point {show_point(boundary[shortfall.argmax()])}"
             # For random samples the count has a gamma distribution of shape n: 1 cap in 10⁵ has a surprise over 9.
             surprise = self._missed_samples(everywhere, inside) - 2.5 * dimension
             if is_short and surprise > 9:
