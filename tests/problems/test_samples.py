@@ -8,8 +8,8 @@ from gcgpu import Ball, Box, Ellipsoid, HalfSpace, Interval, Polytope, Problem
 from gcgpu.geometry.pieces import unit_directions
 from gcgpu.problems.problem import sample
 from gcgpu.problems.samples import Samples
+from gcgpu.problems.scattered.delaunay_mesh import DelaunayMesh
 from gcgpu.problems.scattered.interior import Interior
-from gcgpu.problems.scattered.simplices import Simplices
 
 DISC = Ball((0, 0), 1)
 HALF_DISC = DISC & HalfSpace((-1, 0), 0)
@@ -69,13 +69,14 @@ def test_the_interpolant_is_continuous_on_a_grid_and_beyond_it():
 
 
 @pytest.mark.parametrize("points", [grid(11, 11), scatter(150, 2), grid(5, 5, 5), scatter(300, 3)], ids=len)
-def test_the_simplices_give_what_the_linear_programme_gives_inside_the_hull_and_beyond(points):
+def test_the_mesh_gives_what_the_linear_programme_gives_inside_the_hull_and_beyond(points):
     interior, queries = Interior(points, smooth(points), "samples"), 1.1 * scatter(3000, points.shape[1], seed=1)
     local = (queries - interior.origin) / interior.scale
     expected = interior.sites.interpolate(interior.values, local, interior.reach / interior.scale)[:, 0]
     np.testing.assert_allclose(interior(queries), expected, atol=1e-12)
     assert (
-        np.isfinite(Simplices.of(interior.sites, smooth(points), interior.reach / interior.scale)(local)).mean() > 0.5
+        np.isfinite(DelaunayMesh.of(interior.sites, smooth(points), interior.reach / interior.scale)(local)).mean()
+        > 0.5
     )
 
 

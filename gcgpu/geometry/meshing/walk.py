@@ -48,25 +48,37 @@ def walk(
     walking = np.arange(len(queries))
     weights = latest = coordinates(queries, simplices)
     for step in count(1):
-        least = reduce(np.minimum, latest.T)  # several times faster than a reduction along so short an axis
+        least = _least(latest)
         outside = np.flatnonzero(~(least >= -tolerance))
         if not len(outside):
             break
         walking = walking[outside]
-        scores = latest[outside]
+        scores = _rows(latest, outside)
         flat = np.flatnonzero(~np.isfinite(least[outside]))
         scores[flat] = -random.random((len(flat), scores.shape[1]))
+        current = simplices[walking]
         if along_boundary:
-            scores[neighbours[simplices[walking]] == NO_NEIGHBOUR] = np.inf
-        sides = scores.argmin(axis=1)
-        onward = neighbours[simplices[walking], sides]
-        moves = (onward != NO_NEIGHBOUR) & (scores[np.arange(len(sides)), sides] < -tolerance)
-        walking = walking[moves]
-        simplices[walking] = onward[moves]
-        weights[walking] = latest = coordinates(queries[walking], simplices[walking])
+            scores[neighbours.take(current, axis=0) == NO_NEIGHBOUR] = np.inf
+        onward = neighbours[current, scores.argmin(axis=1)]
+        moves = (onward != NO_NEIGHBOUR) & (_least(scores) < -tolerance)
+        walking, onward = walking[moves], onward[moves]
+        if not len(walking):
+            break
+        simplices[walking] = onward
+        weights[walking] = latest = coordinates(_rows(queries, walking), onward)
         if step % _STEPS_PER_DOUBLING == 0:
             tolerance *= 2
     return simplices, weights
+
+
+def _least(table: Floats) -> Floats:
+    """`table.min(axis=1)` by columns, which for short rows is several times faster."""
+    return reduce(np.minimum, table.T)
+
+
+def _rows(table: Floats, rows: Integers) -> Floats:
+    """`table[rows]` in the table's own memory order, which for short rows is several times faster."""
+    return table.T.take(rows, axis=1).T if table.flags.f_contiguous else table.take(rows, axis=0)
 
 
 def neighbours_of(simplices: Integers) -> Integers:

@@ -11,7 +11,7 @@ That class is not used, for reasons that `python -m bench.samples --scipy --mill
 - It triangulates all the samples first. For a million, its first values come ten times later.
 
 It is faster to set up for up to 10⁵ samples in 2D, by less than a second, and faster in later calls on graded grids and
-on sets too large for `Simplices`. SciPy's radial basis functions go on beyond the hull, but overshoot, which would make
-a curvature negative beside a flat part. None of its interpolators follows a domain's boundary. In 1D, `numpy.interp`
-does the work. The hulls and k-d trees are SciPy's.
+on sets too large for `DelaunayMesh`. SciPy's radial basis functions go on beyond the hull, but overshoot, which would
+make a curvature negative beside a flat part. None of its interpolators follows a domain's boundary. In 1D,
+`numpy.interp` does the work. The hulls and k-d trees are SciPy's.
 """

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats, show_point
 from ...geometry.region import Region
-from .simplices import Simplices
+from .delaunay_mesh import DelaunayMesh
 from .sites import Sites
 
 _PROBES = 4096
@@ -32,14 +32,14 @@ class Interior:
         if points.shape[1] == 1:
             return np.interp(points[:, 0], self.points[:, 0], self.values[:, 0])  # the samples come sorted
         local = self._to_local(points)
-        found = self._simplices(local) if self._simplices else np.full(len(local), np.nan)
+        found = self._mesh(local) if self._mesh else np.full(len(local), np.nan)
         if len(rest := np.flatnonzero(np.isnan(found))):
             found[rest] = self.sites.interpolate(self.values, local[rest], self.reach / self.scale)[:, 0]
         return found
 
     @cached_property
-    def _simplices(self) -> Simplices | None:
-        return Simplices.of(self.sites, self.values[:, 0], self.reach / self.scale)
+    def _mesh(self) -> DelaunayMesh | None:
+        return DelaunayMesh.of(self.sites, self.values[:, 0], self.reach / self.scale)
 
     def is_near(self, points: Floats) -> np.ndarray:
         """Whether points are within a few of the widest gaps of some sample."""

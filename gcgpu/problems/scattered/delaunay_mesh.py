@@ -15,11 +15,11 @@ _TOLERANCE = 1e-13  # the round-off in a barycentric coordinate
 _BATCH = 2**15  # queries at a time, which bounds the temporaries
 
 
-class Simplices:
+class DelaunayMesh:
     """A grid of cells over [−½, ½]ⁿ names a simplex for each to start from, and a query walks on from there."""
 
     @classmethod
-    def of(cls, sites: Sites, values: Floats, reach: float) -> Simplices | None:
+    def of(cls, sites: Sites, values: Floats, reach: float) -> DelaunayMesh | None:
         from scipy.spatial import ConvexHull, QhullError
 
         points, ties = sites.lifted[:, :-1], sites.lifted[:, -1] ** 2
@@ -85,5 +85,5 @@ class Simplices:
 
     def _coordinates(self, queries: Floats, simplex: Integers) -> Floats:
         offsets = queries.T - self._origins.take(simplex, axis=1)
-        others = np.einsum("kaq,aq->kq", self._inverses.take(simplex, axis=2), np.ascontiguousarray(offsets))
+        others = np.einsum("kaq,aq->kq", self._inverses.take(simplex, axis=2), offsets)
         return np.vstack([1 - others.sum(0), others]).T
