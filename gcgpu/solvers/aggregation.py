@@ -8,8 +8,9 @@ from ..arrays import Array
 from ..backends.fusion import fused_by
 from . import kernels
 from .kernels import CHOICES, LEFT_OUT, UNDECIDED
+from .padded import chosen
+from .rows import running_total
 from .sparse import Matrix
-from .table import running_total
 
 
 def _aggregate_fused(matrix: Matrix) -> Array:
@@ -41,7 +42,7 @@ def aggregate(matrix: Matrix) -> Array:
     priorities = rows * kernels.FIRST_MIXER & kernels.MASK
     priorities = (priorities ^ priorities >> 15) * kernels.SECOND_MIXER & kernels.MASK
     leaders = xp.where(priorities >= xp.max(take(priorities, choices), axis=0), rows, zero + UNDECIDED)
-    is_coupled = matrix.table.map(lambda _, weights: xp.sum(weights, axis=0)) > kernels.COUPLED * matrix.diagonal
+    is_coupled = matrix.ellpack.map(lambda _, weights: xp.sum(weights, axis=0)) > kernels.COUPLED * matrix.diagonal
     leaders = xp.where(is_coupled, leaders, zero + LEFT_OUT)
     for otherwise in (leaders, rows):
         leaders = xp.where(leaders == UNDECIDED, first_of(take(leaders, choices), otherwise), leaders)
@@ -60,14 +61,16 @@ def _choices(matrix: Matrix) -> Array:
     backend, xp = matrix.backend, matrix.backend.xp
 
     def strongest(columns: Array, weights: Array) -> Array:
-        (width, count), least, found = columns.shape, kernels.STRONG * xp.max(weights, axis=0), []
+        slots = backend.arange(columns.shape[0])[:, None]
+        least = kernels.STRONG * xp.max(weights, axis=0)
+        found = []
         weights = weights * xp.astype((columns < matrix.count) & (weights >= least), xp.float64)
         for _ in range(CHOICES):
             slot = xp.argmax(weights, axis=0)
-            column = backend.take(xp.reshape(columns, (-1,)), slot * count + backend.arange(count))
+            column = chosen(backend, columns, slot)
             found.append(xp.where(xp.max(weights, axis=0) > 0, column, xp.full_like(column, -1)))
-            weights = weights * xp.astype(backend.arange(width)[:, None] != slot, xp.float64)
+            weights = weights * xp.astype(slots != slot, xp.float64)
         return xp.stack(found)
 
-    choices = matrix.table.map(strongest)
+    choices = matrix.ellpack.map(strongest)
     return xp.where(choices < 0, backend.arange(matrix.count), choices)

@@ -11,8 +11,9 @@ from ..backends.kernels import host_function
 from ..backends.namespaces import Backend
 from . import kernels
 from .aggregation import aggregate
-from .sparse import Matrix
-from .table import Table, running_total, take_census
+from .padded import take_census
+from .rows import lengths_of, running_total
+from .sparse import Ellpack, Matrix
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Transfer:
     firsts: Array
     members: Array
     """The rows of aggregate i are members[firsts[i] : firsts[i + 1]]."""
-    table: Table | None = None
+    restriction: Ellpack | None = None
     """R, for the array code."""
 
     def _restrict_fused(self, fine: Array, out: Array) -> None:
@@ -35,8 +36,8 @@ class Transfer:
     @fused_by(_restrict_fused)
     def restrict(self, fine: Array, out: Array) -> None:
         """out = R fine"""
-        assert self.table is not None
-        out[:] = self.table.sums(fine)
+        assert self.restriction is not None
+        out[:] = self.restriction.times(fine)
 
     @fused_by(lambda self, *rest: self.backend.launch(kernels.prolong, self.of_row.shape[0], self.of_row, *rest))
     def prolong(self, first: Array, second: Array, scale: float, x: Array) -> None:
@@ -88,14 +89,14 @@ def _merge(matrix: Matrix, left: Array, of_row: Array, of_column: Array, halo: H
     starts = xp.searchsorted(keys, span * (backend.arange(bound + 1) + 1))
     firsts, members = _group(backend, of_row)
 
-    of_runs, of_rows, of_members = take_census(backend, runs, starts - starts[:1], firsts)
+    of_runs, of_rows, of_members = take_census(backend, *map(lengths_of, (runs, starts, firsts)))
     count, distinct = of_members.filled, of_runs.filled
-    sums = Table.padded(backend, runs[: distinct + 1], order, census=of_runs).sums(terms)
+    sums = Ellpack(backend, runs[: distinct + 1], order, census=of_runs).times(terms)
     entries = starts[: count + 1] - count, keys[count:distinct] % span, sums[count:distinct]
     coarse = Matrix(backend, -sums[:count], *entries, halo, of_rows)
-    outward = coarse.table.map(lambda _, weights: xp.sum(weights, axis=0))
+    outward = coarse.ellpack.map(lambda _, weights: xp.sum(weights, axis=0))
     coarse.diagonal[:] = xp.maximum(coarse.diagonal, outward)  # dominant in spite of round-off
-    table = Table.padded(backend, firsts[: count + 1], members, take(left, members), of_members)
+    table = Ellpack(backend, firsts[: count + 1], members, take(left, members), of_members)
     return Transfer(backend, left, of_row, firsts[: count + 1], members, table), coarse
 
 

@@ -14,8 +14,7 @@ from ..arrays import Array, Floats, Integers
 from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
 from . import hat_kernels
-from .sparse import Matrix
-from .table import Table
+from .sparse import Ellpack, Matrix
 from .tridiagonal import BlockTridiagonal
 
 _CORNERS = list(itertools.product((0, 1), repeat=2))
@@ -40,7 +39,7 @@ class Hats:
         self._firsts = xp.astype(firsts, backend.index_type)
         self._of_hat, self._of_coupling = map(backend.indices, _terms(columns, rows))
         self._of_entry = backend.indices(_entries(rows + 1))
-        self._table = None if backend.fused else Table.padded(backend, self._firsts, self._members)
+        self._table = None if backend.fused else Ellpack(backend, self._firsts, self._members)
 
     def correction(self, matrix: Matrix, left: Array) -> Callable[[Array, Array], None]:
         """A function of (rhs, out), which writes the smooth part of A⁻¹ rhs."""
@@ -91,7 +90,7 @@ class Hats:
         assert self._table is not None
         xp, count, weighted = self.backend.xp, left.shape[0], left * values
         shares = _shares(xp, self._xs[:count], self._ys[:count])
-        return xp.stack([self._table.sums(share * weighted) for share in shares], axis=1)
+        return xp.stack([self._table.times(share * weighted) for share in shares], axis=1)
 
     def _products_fused(self, matrix: Matrix, left: Array) -> Array:
         out = self.backend.zeros(64 * (cells := self._firsts.shape[0] - 1))

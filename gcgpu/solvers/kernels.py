@@ -14,21 +14,23 @@ FIRST_MIXER, SECOND_MIXER, MASK = 0x2C1B3C6D, 0x297A2D39, 2**31 - 1
 
 
 @kernel
-def count_entries(i: int, starts: Any, weights: Any, lengths: Any) -> None:
-    length = 0
-    for k in range(starts[i], starts[i + 1]):
-        length += weights[uint64(k)] != 0
-    lengths[i] = length
+def count_kept(i: int, first: Any, length: Any, weights: Any, dropped: float, lengths: Any) -> None:
+    count = 0
+    for k in range(first[i], first[i] + length[i]):
+        count += weights[uint64(k)] != dropped
+    lengths[i] = count
 
 
 @kernel
-def pack_entries(
-    i: int, starts: Any, columns: Any, weights: Any, new_starts: Any, new_columns: Any, new_weights: Any
-) -> None:
-    place = new_starts[i]
-    for k in range(starts[i], starts[i + 1]):
-        if weights[uint64(k)] != 0:
-            new_columns[uint64(place)], new_weights[uint64(place)] = columns[uint64(k)], weights[uint64(k)]
+def pack_kept(
+    i: int, first: Any, length: Any, columns: Any, weights: Any, dropped: float,
+    new_starts: Any, new_columns: Any, new_weights: Any,
+) -> None:  # fmt: skip
+    place = int64(new_starts[i])
+    for k in range(first[i], first[i] + length[i]):
+        if weights[uint64(k)] != dropped:
+            new_columns[uint64(place)] = columns[uint64(k)]
+            new_weights[uint64(place)] = weights[uint64(k)]
             place += 1
 
 

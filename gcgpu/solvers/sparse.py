@@ -2,18 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
 
 from ..arrays import Array
 from ..backends.communicator import Communicator, Halo
 from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
 from . import kernels
-from .table import Census, Table, running_total, take_census
+from .padded import Census, PaddedRows, in_row_order
+from .rows import compact, lengths_of, row_of_entries
 
-_Entries: TypeAlias = tuple[Array, Array, Array, Census | None]
+_BLOCK_ENTRIES = 8  # times `Backend.block`; tuned for the speed of a product, which needs few temporaries
+
+
+class Ellpack:
+    """Packed rows in the sliced ELLPACK format, for array code: the blocks of `PaddedRows`, gathered once and kept.
+
+    The weights are one unless they are given, and zero in the padding.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        starts: Array,
+        columns: Array,
+        weights: Array | None = None,
+        census: Census | None = None,
+    ) -> None:
+        self._backend = backend
+        self._positions = None
+        self.blocks: list[tuple[Array, Array]] = []
+        """The columns and the weights, shaped (width, rows)."""
+        if not columns.shape[0]:
+            shape = 1, starts.shape[0] - 1
+            self.blocks.append((backend.zeros(shape, backend.index_type), backend.zeros(shape)))
+            return
+        rows = PaddedRows(backend, starts[:-1], lengths_of(starts), census=census)
+        self._positions = rows.positions
+        for block in rows.blocks(_BLOCK_ENTRIES):
+            padded_weights = backend.xp.astype(block.present, backend.xp.float64)
+            if weights is not None:
+                padded_weights *= backend.take(weights, block.places)
+            self.blocks.append((backend.take(columns, block.places), padded_weights))
+
+    def map(self, formula: Callable[[Array, Array], Array]) -> Array:
+        """Apply formula(columns, weights) to each block. The last axis of its result runs over the rows."""
+        return in_row_order(self._backend, [formula(*block) for block in self.blocks], self._positions)
+
+    def times(self, x: Array) -> Array:
+        """Σ weight · x[column] over each row."""
+        backend = self._backend
+        if not x.shape[0]:
+            x = backend.zeros(1)  # for the padding to gather
+        return self.map(lambda columns, weights: backend.xp.sum(weights * backend.take(x, columns), axis=0))
 
 
 @dataclass(frozen=True)
@@ -37,19 +80,19 @@ class Matrix:
         cls, backend: Backend, diagonal: Array, columns: Array, weights: Array, halo: Halo | None = None
     ) -> Matrix:
         """From tables shaped (rows, width), whose entries of weight zero are left out."""
-        xp, (count, width) = backend.xp, columns.shape
+        xp = backend.xp
+        count, width = columns.shape
+        starts = width * backend.arange(count + 1)
         columns, weights = xp.reshape(columns, (-1,)), xp.reshape(weights, (-1,))
-        return cls.from_runs(
-            backend, diagonal, width * backend.arange(count + 1), columns, weights, halo or Halo(Communicator())
-        )
+        return cls.from_runs(backend, diagonal, starts, columns, weights, halo or Halo(Communicator()))
 
     @classmethod
     def from_runs(
         cls, backend: Backend, diagonal: Array, starts: Array, columns: Array, weights: Array, halo: Halo
     ) -> Matrix:
         """The matrix of these arrays, less the entries of weight zero."""
-        starts, columns, weights, census = _without_zeros(backend, starts, columns, weights)
-        return cls(backend, diagonal, starts, columns, weights, halo, census)
+        rows = compact(backend, starts[:-1], lengths_of(starts), columns, weights, 0.0)
+        return cls(backend, diagonal, rows.starts, rows.columns, rows.weights, halo, rows.census)
 
     @property
     def count(self) -> int:
@@ -61,8 +104,7 @@ class Matrix:
 
     def rows(self) -> Array:
         """The row of each entry."""
-        xp, entries = self.backend.xp, self.backend.arange(self.columns.shape[0])
-        return xp.astype(xp.searchsorted(self.starts, entries, side="right") - 1, self.backend.index_type)
+        return row_of_entries(self.backend, self.starts, self.columns.shape[0])
 
     def multiply(self, x: Array, out: Array) -> None:
         """out = A x"""
@@ -81,15 +123,15 @@ class Matrix:
 
     @fused_by(lambda self, *rest: self.backend.launch(kernels.multiply, self.count, *self.arrays, *rest))
     def _multiply(self, x: Array, out: Array) -> None:
-        out[: self.count] = self.diagonal * x[: self.count] - self.table.sums(x)
+        out[: self.count] = self.diagonal * x[: self.count] - self.ellpack.times(x)
 
     @fused_by(lambda self, *rest: self.backend.launch(kernels.residual, self.count, *self.arrays, *rest))
     def _residual(self, x: Array, rhs: Array, scale: float, out: Array) -> None:
-        out[: self.count] = rhs - scale * (self.diagonal * x[: self.count] - self.table.sums(x))
+        out[: self.count] = rhs - scale * (self.diagonal * x[: self.count] - self.ellpack.times(x))
 
     @fused_by(lambda self, *rest: self.backend.launch(kernels.relax, self.count, *self.arrays, *rest))
     def _relax(self, x: Array, rhs: Array, damping: float, out: Array) -> None:
-        out[: self.count] = (1 - damping) * x[: self.count] + damping * (rhs + self.table.sums(x)) / self.diagonal
+        out[: self.count] = (1 - damping) * x[: self.count] + damping * (rhs + self.ellpack.times(x)) / self.diagonal
 
     def _dense_fused(self) -> Array:
         dense = self.backend.zeros((self.count, self.count))
@@ -99,33 +141,18 @@ class Matrix:
     @fused_by(_dense_fused)
     def dense_weights(self) -> Array:
         """The weights as a square array, for a small matrix without ghosts."""
-        xp, every = self.backend.xp, self.backend.arange(self.count)[:, None, None]
-        return self.table.map(
-            lambda columns, weights: xp.sum(weights * xp.astype(columns == every, xp.float64), axis=1)
-        ).T
+        xp = self.backend.xp
+        every_column = self.backend.arange(self.count)[:, None, None]
+
+        def by_column(columns: Array, weights: Array) -> Array:
+            return xp.sum(weights * xp.astype(columns == every_column, xp.float64), axis=1)
+
+        return self.ellpack.map(by_column).T
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.diagonal, self.starts, self.columns, self.weights
 
     @cached_property
-    def table(self) -> Table:
-        return Table.padded(self.backend, self.starts, self.columns, self.weights, self.census)
-
-
-def _without_zeros_fused(backend: Backend, starts: Array, columns: Array, weights: Array) -> _Entries:
-    lengths = backend.empty(count := starts.shape[0] - 1, backend.index_type)
-    backend.launch(kernels.count_entries, count, starts, weights, lengths)
-    new_starts = running_total(backend, lengths)
-    packed = new_starts, backend.empty(total := int(new_starts[-1]), backend.index_type), backend.empty(total)
-    backend.launch(kernels.pack_entries, count, starts, columns, weights, *packed)
-    return *packed, None
-
-
-@fused_by(_without_zeros_fused)
-def _without_zeros(backend: Backend, starts: Array, columns: Array, weights: Array) -> _Entries:
-    xp = backend.xp
-    starts = backend.take(running_total(backend, xp.astype(weights != 0, backend.index_type)), starts)
-    (census,) = take_census(backend, starts)
-    kept = xp.argsort(xp.astype(weights == 0, xp.int8), stable=True)[: census.entries]  # a mask would be another read
-    return starts, backend.take(columns, kept), backend.take(weights, kept), census
+    def ellpack(self) -> Ellpack:
+        return Ellpack(self.backend, self.starts, self.columns, self.weights, self.census)

@@ -104,7 +104,7 @@ def test_wild_weights_and_long_rows_take_few_iterations(dimension, fused):
     assert result.converged
     assert result.iterations < 30
     assert np.linalg.norm(whole @ (result.solution - exact)) <= 1e-6 * np.linalg.norm(whole @ exact)
-    assert sum(weights.size for _, weights in matrix.table.blocks) < 2 * len(matrix.weights)
+    assert sum(weights.size for _, weights in matrix.ellpack.blocks) < 2 * len(matrix.weights)
 
 
 def test_a_whole_solve_reads_the_device_a_few_times():

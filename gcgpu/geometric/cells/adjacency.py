@@ -15,12 +15,10 @@ import numpy as np
 
 from ...arrays import Array, Floats, Integers
 from ...backends.communicator import Communicator, Halo
-from ...backends.fusion import fused_by
 from ...backends.namespaces import Backend
 from ...geometry.lattice import spans as host_spans
-from ...solvers.table import running_total
-from . import kernels
-from .ragged import distinct, spans
+from ...solvers.rows import compact, spans
+from .ragged import distinct
 
 _HOST = Backend("numpy", np)
 _FEW_MEMBERS = 4096  # they take about as long to send as an empty round of messages
@@ -237,8 +235,8 @@ class AdjacencyEditor:
     def finished(self) -> tuple[Adjacency, Array]:
         """The own rings without the entries and ghosts that they can do without, and the entries' weights."""
         partition, backend, xp = self.partition, self.backend, self.backend.xp
-        starts, columns, weights = _kept(
-            backend, self.first[partition.own], self.length[partition.own], self.weights, self.columns
+        starts, columns, weights, _ = compact(
+            backend, self.first[partition.own], self.length[partition.own], self.columns, self.weights, -1.0
         )
         sites, ghosts = self.sites, self.ghosts
         if len(ghosts):
@@ -250,21 +248,3 @@ class AdjacencyEditor:
             )
             columns[foreign] = backend.indices(partition.own.stop + place)
         return Adjacency(partition, sites, starts, columns, ghosts), weights
-
-
-def _kept_fused(backend: Backend, first: Array, length: Array, weights: Array, columns: Array) -> tuple[Array, ...]:
-    counts = backend.empty(count := first.shape[0], backend.index_type)
-    backend.launch(kernels.count_kept, count, first, length, weights, counts)
-    starts = running_total(backend, counts)
-    packed = starts, backend.empty(total := int(starts[-1]), backend.index_type), backend.empty(total)
-    backend.launch(kernels.pack_kept, count, first, length, weights, columns, *packed)
-    return packed
-
-
-@fused_by(_kept_fused)
-def _kept(backend: Backend, first: Array, length: Array, weights: Array, columns: Array) -> tuple[Array, ...]:
-    seen = running_total(backend, backend.xp.astype(~(weights < 0), backend.index_type))
-    before = backend.take(seen, first)
-    _, ranks, starts = spans(backend, before, backend.take(seen, first + length) - before)
-    places = backend.xp.searchsorted(seen[1:], ranks, side="right")
-    return starts, backend.take(columns, places), backend.take(weights, places)

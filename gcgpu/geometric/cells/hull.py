@@ -12,12 +12,13 @@ import numpy as np
 from ...arrays import Array, Floats
 from ...backends.fusion import fused_by
 from ...geometry.curve import curve_keys, nearest_along
+from ...solvers.padded import PaddedRows, chosen
 from . import kernels
 from .adjacency import AdjacencyEditor
 from .integrals import dot
 from .kernels import MOST_PIVOTS, NOISE, NOTHING, SHORT_RING, TIE
 from .laguerre import towards
-from .ragged import Runs, chosen, where_true
+from .ragged import where_true
 
 _NUDGE = 1e-14 * np.array([0.7548776662, 0.5698402910, 0.4301597090])  # takes a point off the lattice's lines
 _INWARD = 1e-11  # takes it off a straight side, where the walls' price would magnify round-off
@@ -172,7 +173,9 @@ class _Search:
         length = take(editor.length, sites)
         shortest = xp.min(xp.where(sites >= editor.partition.box_planes, length, length[:1, :]), axis=0)
         length = xp.where((shortest >= 0) & (length <= xp.clip(shortest, min=SHORT_RING)), length, 0)
-        adjacency = Runs(backend, xp.reshape(take(editor.first, sites), (-1,)), xp.reshape(length, (-1,)), longest)
+        adjacency = PaddedRows(
+            backend, xp.reshape(take(editor.first, sites), (-1,)), xp.reshape(length, (-1,)), longest=longest
+        )
         depth, member = (
             xp.reshape(each, sites.shape)
             for each in adjacency.map(

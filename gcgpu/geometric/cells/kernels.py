@@ -159,25 +159,6 @@ def corners(item: int, sites: Any, first: Any, length: Any, columns: Any, work: 
 
 
 @kernel
-def count_kept(i: int, first: Any, length: Any, weights: Any, counts: Any) -> None:
-    count = 0
-    for e in range(first[i], first[i] + length[i]):
-        count += 0 if weights[uint64(e)] < 0 else 1
-    counts[i] = count
-
-
-@kernel
-def pack_kept(
-    i: int, first: Any, length: Any, weights: Any, columns: Any, starts: Any, new_columns: Any, new_weights: Any
-) -> None:
-    place = int64(starts[i])
-    for e in range(first[i], first[i] + length[i]):
-        if not weights[uint64(e)] < 0:
-            new_columns[uint64(place)], new_weights[uint64(place)] = columns[uint64(e)], weights[uint64(e)]
-            place += 1
-
-
-@kernel
 def cut_active(i: int, starts: Any, columns: Any, weights: Any, active: Any, out: Any) -> None:
     for e in range(starts[i], starts[i + 1]):
         out[uint64(e)] = 0.0 if active[i] + active[uint64(columns[uint64(e)])] > 0 else weights[uint64(e)]

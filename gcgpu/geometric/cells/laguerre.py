@@ -11,11 +11,13 @@ from typing import Any
 from ...arrays import Array
 from ...backends.fusion import fused_by
 from ...backends.namespaces import Backend
+from ...solvers.padded import PaddedRows, chosen
+from ...solvers.rows import spans
 from . import kernels
 from .adjacency import AdjacencyEditor
 from .integrals import Sides, dot, integrate
 from .kernels import ENDLESS, NEARLY_PARALLEL, NOISE, NOTHING, PARALLEL, TIE, UNAWARE
-from .ragged import Runs, chosen, spans, where_true
+from .ragged import where_true
 
 
 def towards(backend: Backend, sites: Array, i: Array, j: Array) -> tuple[list[Array], Array]:
@@ -124,11 +126,18 @@ def _cut(editor: AdjacencyEditor, rows: Array) -> _Cut:
         lines = _in_facets(backend, normal, offset, axes, entry, own)
         shift = take(first - pairs[:-1], entry)
         first, length = take(pairs, entry), take(length, entry)
-    low, high, last = Runs(backend, first, length, longest).map(lambda *tables: _ends(backend, lines, *tables))
+    low, high, last = PaddedRows(backend, first, length, longest=longest).map(
+        lambda *tables: _ends(backend, lines, *tables)
+    )
 
     is_tied = low - high <= TIE * (xp.abs(low) + xp.abs(high))
     if n == 3:
-        is_tied = Runs(backend, pairs[:-1], pairs[1:] - pairs[:-1], longest).sums(xp.astype(is_tied, xp.float64))[0] > 0
+        is_tied = (
+            PaddedRows(backend, pairs[:-1], pairs[1:] - pairs[:-1], longest=longest).sums(
+                xp.astype(is_tied, xp.float64)
+            )[0]
+            > 0
+        )
     alive = where_true(backend, high > low)
     last = xp.where(last < 0, last, last + shift)
     entry, own, last, low, high, x, y, q = (take(each, alive) for each in (entry, own, last, low, high, *lines))
@@ -205,8 +214,10 @@ def _compute(editor: AdjacencyEditor, rows: Array, results: Array) -> Array:
     cut = _cut(editor, rows)
     sides, entries = cut.sides, backend.arange(cut.row.shape[0] + 1)
     of_entry = xp.astype(xp.searchsorted(sides.entry, entries), backend.index_type)
-    facets = Runs(backend, of_entry[:-1], of_entry[1:] - of_entry[:-1], 1 if partition.dimension == 2 else cut.longest)
-    cells = Runs(backend, cut.starts[:-1], cut.starts[1:] - cut.starts[:-1], cut.longest)
+    facets = PaddedRows(
+        backend, of_entry[:-1], of_entry[1:] - of_entry[:-1], longest=1 if partition.dimension == 2 else cut.longest
+    )
+    cells = PaddedRows(backend, cut.starts[:-1], cut.starts[1:] - cut.starts[:-1], longest=cut.longest)
     cell = xp.astype(xp.searchsorted(rows, cut.row), backend.index_type)
     is_alive, is_node = of_entry[1:] > of_entry[:-1], cut.neighbour >= partition.box_planes
     on_boundary = cut.row >= partition.box_planes + partition.interior_count
@@ -242,7 +253,7 @@ def _compute(editor: AdjacencyEditor, rows: Array, results: Array) -> Array:
     return asks > 0
 
 
-def _intruders(editor: AdjacencyEditor, cut: _Cut, facets: Runs, on_boundary: Array) -> Array:
+def _intruders(editor: AdjacencyEditor, cut: _Cut, facets: PaddedRows, on_boundary: Array) -> Array:
     """For each entry, the site of that neighbour's ring which cuts deepest into their facet, beyond round-off."""
     backend, xp, take, sides = editor.backend, editor.backend.xp, editor.backend.take, cut.sides
     if not sides.entry.shape[0]:
@@ -269,8 +280,8 @@ def _intruders(editor: AdjacencyEditor, cut: _Cut, facets: Runs, on_boundary: Ar
             xp.any(present & (others == own), axis=0),
         )
 
-    depth, site, is_known = Runs(
-        backend, take(editor.first, neighbour), take(editor.length, neighbour), cut.longest
+    depth, site, is_known = PaddedRows(
+        backend, take(editor.first, neighbour), take(editor.length, neighbour), longest=cut.longest
     ).map(deepest)
     site = xp.where(depth > 0, site, xp.where(is_known, xp.full_like(site, NOTHING), UNAWARE))
 
