@@ -1,6 +1,6 @@
 """Conjugate gradients and GMRES, preconditioned by multigrid.
 
-Their scalars stay on the device. The host looks at the residual only when its rate says that the goal may be reached.
+Their scalars stay on the device. The host reads the residual only when its rate says that the goal may be reached.
 """
 
 import math
@@ -8,12 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from .multigrid import Coarsest, Preconditioner, multigrid
+from ..arrays import Array, Floats
+from .multigrid.cycle import CoarsestLevel, Preconditioner, multigrid
 from .sparse import Matrix
 
-_RESTART = 20  # shorter cycles stall on fine grids, where the first steps only roughen the residual
-_FIRST_LOOK = 3
+# These are tuned for speed.
+_RESTART = 20  # shorter cycles of GMRES stall on fine grids, where the first steps only roughen the residual
+_SLOW_CYCLE = 0.5  # a cycle that leaves more of the residual throws too much away, so the next are twice as long
+_STALLED_CYCLE = 0.9  # a long cycle that leaves more is the last
+_FIRST_CHECK = 3  # steps
+
 _TINY = 1e-300  # keeps 0/0 out of the steps that follow an exact solution
 
 
@@ -34,82 +38,113 @@ def solve_linear(
     Without a preconditioner the matrix is taken as symmetric, and GMRES does only what conjugate gradients leave.
     """
     backend, count = matrix.backend, matrix.count
-    solution, residual = backend.zeros(count + matrix.halo.count), rhs
+    solution = backend.zeros(count + matrix.halo.count)
+    residual = rhs
     size = initial = _norm(matrix, rhs)
     if not 0 < initial < math.inf:
         return LinearResult(solution[:count], 0, 0.0 if initial == 0 else math.inf, initial == 0)
     method, length = (_conjugate_gradients, (limit + 1) // 2) if preconditioner is None else (_gmres, _RESTART)
-    preconditioner, iterations = preconditioner or multigrid(matrix), 0
+    preconditioner = preconditioner or multigrid(matrix)
+    iterations = 0
     while size > reduction * initial and iterations < limit:
-        looks = _Looks(reduction * initial / size, min(length, limit - iterations), preconditioner)
-        step = solution + size * method(matrix, preconditioner, residual / size, looks)
-        iterations += looks.steps
-        matrix.residual(step, rhs, rest := backend.empty(count))
-        before, after = size, _norm(matrix, rest)
+        stopping = _StoppingTest(reduction * initial / size, min(length, limit - iterations), preconditioner)
+        trial = solution + size * method(matrix, preconditioner, residual / size, stopping)
+        iterations += stopping.steps
+        trial_residual = backend.empty(count)
+        matrix.residual(trial, rhs, trial_residual)
+        before = size
+        after = _norm(matrix, trial_residual)
         if after < before:
-            solution, residual, size = step, rest, after
+            solution, residual, size = trial, trial_residual, after
         if method is _conjugate_gradients:
             method, length = _gmres, _RESTART
-        elif not after < (0.9 if length > _RESTART else 1) * before:
+        elif not after < (_STALLED_CYCLE if length > _RESTART else 1) * before:
             break
-        elif after > 0.5 * before:  # restarts are throwing too much away
+        elif after > _SLOW_CYCLE * before:
             length = 2 * _RESTART
     return LinearResult(solution[:count], iterations, size / initial, size <= reduction * initial)
 
 
-class _Looks:
-    """When to read the norm of a residual that starts at one, and when to stop."""
+class _StoppingTest:
+    """When to read the norm of a residual that starts at one, and when to stop.
+
+    At the rate ρ = log(fall) per step since the last check, the goal is log(norm / goal) / ρ steps away. The rate tends
+    to improve, so the next check comes after at most 2 + steps / 3 more.
+    """
 
     def __init__(self, goal: float, limit: int, preconditioner: Preconditioner) -> None:
-        self.steps, self.limit = 0, limit
-        self._goal, self._last = goal, (0, 1.0)
-        self._next = 1 if isinstance(preconditioner, Coarsest) else _FIRST_LOOK
+        self.steps = 0
+        self.limit = limit
+        self._goal = goal
+        self._last_check = 0
+        self._last_norm = 1.0
+        self._next_check = 1 if isinstance(preconditioner, CoarsestLevel) else _FIRST_CHECK
 
     def is_due(self) -> bool:
-        """Count a step."""
+        """Count a step, and say whether to read the norm now."""
         self.steps += 1
-        return self.steps >= min(self._next, self.limit)
+        return self.steps >= min(self._next_check, self.limit)
 
-    def is_last(self, size: float) -> bool:
-        if self.steps >= self.limit or not self._goal < size < math.inf:
+    def is_last(self, norm: float) -> bool:
+        if self.steps >= self.limit or not self._goal < norm < math.inf:
             return True
-        (then, before), self._last = self._last, (self.steps, size)
-        rate = math.log(before / size) / (self.steps - then)
-        needed = math.log(size / self._goal) / rate if rate > 0 else math.inf
-        self._next = self.steps + max(1, round(min(needed, 2 + self.steps / 3)))  # the rate tends to improve
+        rate = math.log(self._last_norm / norm) / (self.steps - self._last_check)
+        needed = math.log(norm / self._goal) / rate if rate > 0 else math.inf
+        self._last_check = self.steps
+        self._last_norm = norm
+        self._next_check = self.steps + max(1, round(min(needed, 2 + self.steps / 3)))
         return False
 
 
-def _conjugate_gradients(matrix: Matrix, preconditioner: Preconditioner, residual: Array, looks: _Looks) -> Array:
-    """Each direction is made conjugate to the last explicitly, which bears a little asymmetry, in one reduction."""
+def _conjugate_gradients(
+    matrix: Matrix, preconditioner: Preconditioner, residual: Array, stopping: _StoppingTest
+) -> Array:
+    """The flexible form, which bears a little asymmetry. With z the preconditioned residual r, a step is
+
+        β = −z·A p / p·A p,   p ← z + β p,   α = z·r / p·A p,   x ← x + α p,   r ← r − α A p.
+
+    The new p·A p is z·A z + β z·A p with the old p, so one reduction gives all the inner products.
+    """
     backend, xp, count = matrix.backend, matrix.backend.xp, matrix.count
-    solution, direction, image = backend.zeros(count + matrix.halo.count), backend.zeros(count), backend.zeros(count)
-    room, new_image, energy = matrix.vector(), backend.empty(count), backend.ones(1)
+    solution = backend.zeros(count + matrix.halo.count)
+    direction = backend.zeros(count)  # p
+    image = backend.zeros(count)  # A p
+    energy = backend.ones(1)  # p·A p
+    with_ghosts = matrix.vector()
+    z_image = backend.empty(count)
     while True:
-        preconditioner.apply(residual, room)
-        matrix.multiply(room, new_image)
-        new = room[:count]
-        sums = matrix.halo.comm.device_sums(backend, xp.stack([new @ each for each in (new_image, image, residual)]))
-        overlap = -sums[1:2] / energy
-        energy = sums[:1] + overlap * sums[1:2] + _TINY
-        for vector, addition in ((direction, new), (image, new_image)):
-            vector *= overlap
+        preconditioner.apply(residual, with_ghosts)
+        matrix.multiply(with_ghosts, z_image)
+        z = with_ghosts[:count]
+        sums = matrix.halo.comm.device_sums(backend, xp.stack([z @ each for each in (z_image, image, residual)]))
+        z_a_z, z_a_p, z_r = sums[:1], sums[1:2], sums[2:]
+        beta = -z_a_p / energy
+        energy = z_a_z + beta * z_a_p + _TINY
+        for vector, addition in ((direction, z), (image, z_image)):
+            vector *= beta
             vector += addition
-        length = sums[2:] / energy
-        solution[:count] += length * direction
-        residual -= length * image
-        if looks.is_due() and looks.is_last(_norm(matrix, residual)):
+        alpha = z_r / energy
+        solution[:count] += alpha * direction
+        residual -= alpha * image
+        if stopping.is_due() and stopping.is_last(_norm(matrix, residual)):
             return solution
 
 
-def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, looks: _Looks) -> Array:
-    """The flexible form, which keeps its directions and so spares a last cycle of multigrid."""
-    backend, xp, comm, count, length = matrix.backend, matrix.backend.xp, matrix.halo.comm, matrix.count, looks.limit
-    basis, directions = backend.empty((length + 1, count)), backend.empty((length, count + matrix.halo.count))
-    direction, image = matrix.vector(), backend.empty(count)
-    unread, columns, best = [], np.zeros(0), np.zeros(0)
+def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, stopping: _StoppingTest) -> Array:
+    """The flexible form, which keeps its directions Z and so spares a last cycle of multigrid.
+
+    Classical Gram–Schmidt gives A Z = V H, with V orthonormal. The result is Z y, where y minimises |e₁ − H y|.
+    """
+    backend, xp, comm, count = matrix.backend, matrix.backend.xp, matrix.halo.comm, matrix.count
+    basis = backend.empty((stopping.limit + 1, count))
+    directions = backend.empty((stopping.limit, count + matrix.halo.count))
+    direction = matrix.vector()
+    image = backend.empty(count)
+    hessenberg = np.zeros(0)  # the entries of H that the host has read, column by column
+    unread = []
+    coefficients = np.zeros(0)
     basis[0, :] = residual
-    for k in range(length):
+    for k in range(stopping.limit):
         preconditioner.apply(basis[k, :], direction)
         matrix.multiply(direction, image)
         directions[k, :] = direction
@@ -117,18 +152,26 @@ def _gmres(matrix: Matrix, preconditioner: Preconditioner, residual: Array, look
         image -= overlaps @ basis[: k + 1, :]
         norm = xp.sqrt(comm.device_sums(backend, xp.reshape(image @ image, (1,))))
         unread += [overlaps, norm]
-        if looks.is_due():
-            columns, unread = np.append(columns, backend.to_host(xp.concat(unread))), []
-            if not np.isfinite(columns).all():
+        if stopping.is_due():
+            hessenberg = np.append(hessenberg, backend.to_host(xp.concat(unread)))
+            unread.clear()
+            if not np.isfinite(hessenberg).all():
                 break
-            hessenberg, target = np.zeros((k + 1, k + 2)), np.eye(k + 2)[0]
-            hessenberg[np.tril_indices(k + 1, 1, k + 2)] = columns
-            best = np.linalg.lstsq(hessenberg.T, target)[0]
-            if looks.is_last(comm.max(math.dist(best @ hessenberg, target))):
+            coefficients, misfit = _least_squares(hessenberg, k + 1)
+            if stopping.is_last(comm.max(misfit)):
                 break
         image /= norm + _TINY
         basis[k + 1, :] = image
-    return backend.array(best) @ directions[: len(best), :]
+    return backend.array(coefficients) @ directions[: len(coefficients), :]
+
+
+def _least_squares(entries: Floats, columns: int) -> tuple[Floats, float]:
+    """The y that minimises |e₁ − H y|, and that minimum, from the entries of the Hessenberg matrix H."""
+    transposed = np.zeros((columns, columns + 1))
+    transposed[np.tril_indices(columns, 1, columns + 1)] = entries
+    target = np.eye(columns + 1)[0]
+    y = np.linalg.lstsq(transposed.T, target)[0]
+    return y, math.dist(y @ transposed, target)
 
 
 def _norm(matrix: Matrix, vector: Array) -> float:

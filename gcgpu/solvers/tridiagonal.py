@@ -6,11 +6,17 @@ from ..arrays import Array
 
 
 class BlockTridiagonal:
-    """`rows` is (blocks, m, 3 m): the block before the diagonal, the one on it, and the one after it."""
+    """`rows` is (blocks, m, 3 m): the block before the diagonal, the one on it, and the one after it.
+
+    With those called L, D and U, the pivots are Sₖ = Dₖ − Lₖ Sₖ₋₁⁻¹ Uₖ₋₁. It keeps Sₖ⁻¹, Lₖ and Sₖ⁻¹ Uₖ.
+    """
 
     def __init__(self, xp: Any, rows: Array) -> None:
-        self._xp, (count, m, _) = xp, rows.shape
-        self._inverses, self._before, self._after = list[Array](), list[Array](), list[Array]()
+        self._xp = xp
+        count, m, _ = rows.shape
+        self._inverses: list[Array] = []
+        self._before: list[Array] = []
+        self._after: list[Array] = []
         for k in range(count):
             before, own, after = (rows[k, :, part * m : (part + 1) * m] for part in range(3))
             self._inverses.append(xp.linalg.inv(own - before @ self._after[-1] if k else own))

@@ -3,11 +3,11 @@
 import math
 
 from ..arrays import Array
-from ..solvers.balance import faded
-from ..solvers.hats import Hats
 from ..solvers.krylov import solve_linear
 from ..solvers.loop import Progress, Stalled
-from ..solvers.multigrid import Preconditioner, multigrid
+from ..solvers.multigrid.bilinear import BilinearCoarseSpace
+from ..solvers.multigrid.cycle import Preconditioner, multigrid
+from ..solvers.multigrid.scaling import next_guess
 from ..solvers.sparse import Matrix
 from .jacobi import ROUND_OFF, Heights
 from .patch import settle_patch
@@ -31,9 +31,12 @@ class Newton:
 
     default_iterations = 200
 
-    def __init__(self, heights: Heights, radius: float, conditioning: float, tol: float, hats: Hats | None) -> None:
+    def __init__(
+        self, heights: Heights, radius: float, conditioning: float, tol: float, coarse_space: BilinearCoarseSpace | None
+    ) -> None:
         self.iteration = 0
-        self._heights, self._radius, self._tol, self._hats = heights, radius, tol, hats
+        self._heights, self._radius, self._tol = heights, radius, tol
+        self._coarse_space = coarse_space
         self._comm = heights.equations.halo.comm
         self._nodes = self._comm.sum(heights.equations.count)
         self._gain = conditioning
@@ -96,9 +99,9 @@ class Newton:
 
     def _preconditioner(self, jacobian: Matrix) -> Preconditioner:
         """Each build improves the rows' weights for the next. That pays where the last solve was long."""
-        weights = faded(self._row_weights)
+        weights = next_guess(self._row_weights)
         for _ in range(min(self._last_iterations // _ITERATIONS_PER_REBUILD, _MOST_REBUILDS)):
             weights = multigrid(jacobian, weights).row_weights()
-        preconditioner = multigrid(jacobian, weights, self._hats)
+        preconditioner = multigrid(jacobian, weights, self._coarse_space)
         self._row_weights = preconditioner.row_weights()
         return preconditioner

@@ -6,9 +6,9 @@ Along a crease, each step finds the right frames only a little farther on, and m
 import math
 
 from ..arrays import Array
-from ..solvers.balance import faded
 from ..solvers.krylov import solve_linear
-from ..solvers.multigrid import multigrid
+from ..solvers.multigrid.cycle import multigrid
+from ..solvers.multigrid.scaling import next_guess
 from .jacobi import Heights
 
 _MOVED = 0.01  # of the longest move
@@ -41,7 +41,7 @@ def _solve(heights: Heights, nodes: Array, row_weights: Array) -> None:
         sizes.append(math.sqrt(float(residual @ residual)))
         if not _MOVED * sizes[0] < sizes[-1] < math.inf:  # the frozen nodes are no better than that
             return
-        preconditioner = multigrid(jacobian, faded(row_weights))
+        preconditioner = multigrid(jacobian, next_guess(row_weights))
         row_weights = preconditioner.row_weights()
         step = solve_linear(jacobian, residual, _FORCING, _LINEAR_LIMIT, preconditioner).solution
         backend.put(u, nodes, backend.take(u, nodes) - step)

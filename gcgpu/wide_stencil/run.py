@@ -12,8 +12,8 @@ from ..geometry.cloud import Cloud
 from ..geometry.lattice import Lattice
 from ..geometry.region import UNIT_BALL_VOLUME, Region
 from ..scheme import Outcome, Task
-from ..solvers.hats import Hats
 from ..solvers.loop import iterate
+from ..solvers.multigrid.bilinear import BilinearCoarseSpace
 from .directions import Directions
 from .equations import WideStencil
 from .interpolation import Start, interpolant, scattered_interpolant
@@ -27,8 +27,8 @@ _BYTES_PER_BOUNDARY_NODE = 150
 _ARRAY_CODE_FACTOR = 3.5
 _FEWEST_COARSE_NODES = 1000
 _COARSE_TOL = 0.5
-_FEWEST_FOR_HATS = 100_000  # nodes; on fewer, they cost as much as they save
-_NODES_PER_HAT, _MOST_CELLS = 150, 128
+_FEWEST_FOR_COARSE_SPACE = 100_000  # nodes; on fewer, it costs as much as it saves
+_NODES_PER_COARSE_CELL, _MOST_CELLS = 150, 128
 _NODES_OF_OVERHEAD = 500  # what the calls of one sweep of array code cost
 _SWEEPS_LIKE_NEWTON = 150
 
@@ -82,8 +82,8 @@ class WideStencilRun:
         if task.solver == "jacobi":
             self.solver: Jacobi | Newton = Jacobi(self._heights, region.radius, conditioning)
         else:
-            hats = None if task.cloud else _hats(task, lattice, nodes, stencil.ghosts, directions.reach)
-            self.solver = Newton(self._heights, region.radius, conditioning, task.tol, hats)
+            coarse_space = None if task.cloud else _coarse_space(task, lattice, nodes, stencil.ghosts, directions.reach)
+            self.solver = Newton(self._heights, region.radius, conditioning, task.tol, coarse_space)
         self.default_iterations = self.solver.default_iterations
 
     @staticmethod
@@ -175,20 +175,26 @@ def _sized(task: Task) -> Task:
     return replace(task, backend=task.backend.sized(work))
 
 
-def _hats(task: Task, lattice: Lattice, nodes: Floats, ghosts: Integers, reach: float) -> Hats | None:
+def _coarse_space(
+    task: Task, lattice: Lattice, nodes: Floats, ghosts: Integers, reach: float
+) -> BilinearCoarseSpace | None:
     region = task.problem.region
-    if region.dimension != 2 or lattice.size < _FEWEST_FOR_HATS:
+    if region.dimension != 2 or lattice.size < _FEWEST_FOR_COARSE_SPACE:
         return None
     first = np.floor((region.lower - lattice.phase) / lattice.h).astype(int)
     corner = lattice.positions(first) - lattice.h / 2  # so that no node lies on a cell's edge
     sides = (region.upper - corner) / lattice.h
-    width = np.ceil(max(np.sqrt(_NODES_PER_HAT * sides.prod() / lattice.size), 2 * reach, sides.max() / _MOST_CELLS))
+    width = np.ceil(
+        max(np.sqrt(_NODES_PER_COARSE_CELL * sides.prod() / lattice.size), 2 * reach, sides.max() / _MOST_CELLS)
+    )
     places = np.vstack([nodes, lattice.positions(lattice.cells(ghosts))])
     places -= corner
     places /= width * lattice.h
     way = 1 if sides[0] > sides[1] else -1
     with task.comm.together():
-        return Hats(task.backend, places[:, ::way], len(nodes), np.ceil(sides / width).astype(int)[::way].tolist())
+        return BilinearCoarseSpace(
+            task.backend, places[:, ::way], len(nodes), np.ceil(sides / width).astype(int)[::way].tolist()
+        )
 
 
 def _spread_heights(task: Task, points: Floats) -> Floats:

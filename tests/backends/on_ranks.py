@@ -59,7 +59,7 @@ def agreement(folder):
 
     problem = gallery.detached_sphere()
     assert_same(after_sweeps(problem, 2**-6, 500, comm=comm), after_sweeps(problem, 2**-6, 500), 1e-12)
-    with mock.patch.object(run, "_FEWEST_FOR_HATS", 0):
+    with mock.patch.object(run, "_FEWEST_FOR_COARSE_SPACE", 0):
         piece, alone = solve(problem, 2**-7, comm=comm), solve(problem, 2**-7)
     assert_same(piece, alone, 2e-8)
     assert piece.iterations <= alone.iterations + 1

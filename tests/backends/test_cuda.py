@@ -121,14 +121,14 @@ def test_every_kernel_compiles_for_a_gpu(monkeypatch):
         gcgpu.solve(problem, h, scheme="geometric", backend=CUDA_ON_CPU)
     monkeypatch.setattr(newton, "_FEWEST_FOR_PATCH", 0)
     monkeypatch.setattr(patch, "_LARGEST_SHARE", 1)
-    monkeypatch.setattr(run, "_FEWEST_FOR_HATS", 0)
+    monkeypatch.setattr(run, "_FEWEST_FOR_COARSE_SPACE", 0)
     gcgpu.solve(gcgpu.gallery.ridge(), 2**-6, backend=CUDA_ON_CPU)
     for source in sources:
         ptx = ptx_of(nvrtc, source)
         assert ".entry" in ptx
         assert "malloc" not in ptx
-    for path in (ROOT / "gcgpu").glob("[!b]*/*kernels.py"):
-        module = importlib.import_module(f"gcgpu.{path.parent.name}.{path.stem}")
+    for path in (ROOT / "gcgpu").glob("[!b]*/**/*kernels.py"):
+        module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
         kernels = {
             value.function for name, value in vars(module).items() if isinstance(value, Kernel) and name[0] != "_"
         }

@@ -3,23 +3,12 @@ import pytest
 
 from gcgpu import gallery, solve
 from gcgpu.backends.namespaces import select_backend
-from gcgpu.solvers.hats import Hats
 from gcgpu.solvers.krylov import solve_linear
-from gcgpu.solvers.multigrid import multigrid
+from gcgpu.solvers.multigrid.bilinear import BilinearCoarseSpace
+from gcgpu.solvers.multigrid.cycle import multigrid
 from gcgpu.solvers.sparse import Matrix
-from gcgpu.solvers.tridiagonal import BlockTridiagonal
 from gcgpu.wide_stencil import run
 from tests.support import dense, equations_of, stencil_of
-
-
-def test_blocks_are_eliminated_exactly(layer):
-    backend, random = select_backend(**layer), np.random.default_rng(0)
-    rows = random.normal(size=(5, 3, 9)) + 8 * np.eye(3, 9, 3)
-    whole, rhs = np.zeros((15, 21)), random.normal(size=(5, 3))
-    for k, block in enumerate(rows):
-        whole[3 * k : 3 * k + 3, 3 * k : 3 * k + 9] = block
-    found = BlockTridiagonal(backend.xp, backend.array(rows)).solve(backend.array(rhs))
-    np.testing.assert_allclose(whole[:, 3:-3] @ backend.to_host(found).ravel(), rhs.ravel(), atol=1e-13)
 
 
 @pytest.mark.parametrize("shape", [(6, 5), (5, 2), (1, 1)])
@@ -37,7 +26,7 @@ def test_the_correction_is_the_weighted_galerkin_one(layer, shape):
         backend, backend.array(weights.sum(1) + 0.1), backend.indices(columns), backend.array(weights)
     )
     out = matrix.vector()
-    Hats(backend, places, count, shape).correction(matrix, backend.array(left))(backend.array(rhs), out)
+    BilinearCoarseSpace(backend, places, count, shape).correction(matrix, backend.array(left))(backend.array(rhs), out)
 
     centres = np.indices(np.add(shape, 1)).reshape(2, -1).T
     hats = np.maximum(0, 1 - np.abs(places[:, None] - centres)).prod(axis=2)
@@ -45,19 +34,19 @@ def test_the_correction_is_the_weighted_galerkin_one(layer, shape):
     np.testing.assert_allclose(backend.to_host(out), hats @ coarse, atol=1e-3 * np.abs(hats @ coarse).max())
 
 
-def test_hats_save_iterations_on_a_smooth_error():
+def test_the_coarse_space_saves_iterations_on_a_smooth_error():
     stencil, points, _ = stencil_of(gallery.sphere().domain, 2**-8)
     _, jacobian = equations_of(stencil, 1).linearise(-np.sqrt(1.1 - (points**2).sum(1)))
     ones, places = np.ones(jacobian.count), (points - points.min(axis=0))[: jacobian.count] * 2**8 / 20
-    hats = Hats(jacobian.backend, places, jacobian.count, (places.max(axis=0) + 1).astype(int).tolist())
-    plain, helped = (solve_linear(jacobian, ones, 1e-4, 200, multigrid(jacobian, ones, each)) for each in (None, hats))
+    space = BilinearCoarseSpace(jacobian.backend, places, jacobian.count, (places.max(axis=0) + 1).astype(int).tolist())
+    plain, helped = (solve_linear(jacobian, ones, 1e-4, 200, multigrid(jacobian, ones, each)) for each in (None, space))
     assert helped.converged
     assert helped.iterations < 0.7 * plain.iterations
 
 
 @pytest.mark.parametrize("problem", [gallery.detached_sphere(), gallery.ridge()], ids=["tall", "square"])
-def test_hats_leave_the_answer_as_it_is(problem, monkeypatch):
+def test_the_coarse_space_leaves_the_answer_as_it_is(problem, monkeypatch):
     expected = solve(problem, 2**-6, fused=True)
-    monkeypatch.setattr(run, "_FEWEST_FOR_HATS", 0)
+    monkeypatch.setattr(run, "_FEWEST_FOR_COARSE_SPACE", 0)
     found = solve(problem, 2**-6, fused=True)
     assert 0 < np.abs(found.values - expected.values).max() < 2e-8

@@ -1,10 +1,18 @@
-"""Fused twins of the array code in hats.py, for the CPU and CUDA."""
+"""Fused twins of the array code in bilinear.py, for the CPU and CUDA.
+
+At the place (s, t) within a cell, the hats of its corners are (1 − s)(1 − t), (1 − s) t, s (1 − t) and s t. So their
+sums against any values v follow from Σ v, Σ v s, Σ v t and Σ v s t, here `total`, `by_s`, `by_t` and `by_both`.
+"""
 
 from typing import Any
 
 from numba import int64, uint64
 
-from ..backends.kernels import kernel
+from ...backends.kernels import kernel
+
+CORNERS = 4  # of a cell
+PERIOD = 4  # of the hats' colours along each axis
+COLOURS = PERIOD**2
 
 
 @kernel
@@ -16,12 +24,12 @@ def interpolate(i: int, xs: Any, ys: Any, heights: Any, out: Any) -> None:
 
 
 @kernel
-def moments(cell: int, firsts: Any, members: Any, xs: Any, ys: Any, left: Any, values: Any, out: Any) -> None:
+def moments(cell: int, firsts: Any, members: Any, xs: Any, ys: Any, row_weights: Any, values: Any, out: Any) -> None:
     total = by_s = by_t = by_both = 0.0
     for m in range(firsts[cell], firsts[cell + 1]):
         i = uint64(members[uint64(m)])
         _column, _row, s, t = _place(xs, ys, i)
-        value = left[i] * values[i]
+        value = row_weights[i] * values[i]
         total, by_s, by_t, by_both = total + value, by_s + value * s, by_t + value * t, by_both + value * s * t
     out[cell, 0], out[cell, 1] = total - by_s - by_t + by_both, by_t - by_both
     out[cell, 2], out[cell, 3] = by_s - by_both, by_both
@@ -29,14 +37,19 @@ def moments(cell: int, firsts: Any, members: Any, xs: Any, ys: Any, left: Any, v
 
 @kernel
 def products(
-    cell: int, firsts: Any, members: Any, xs: Any, ys: Any, left: Any,
+    cell: int, firsts: Any, members: Any, xs: Any, ys: Any, row_weights: Any,
     diagonal: Any, starts: Any, columns: Any, weights: Any, out: Any,
 ) -> None:  # fmt: skip
     """Most neighbours lie in the row's own cell, and those are added up before they are spread."""
     for m in range(firsts[cell], firsts[cell + 1]):
         i = uint64(members[uint64(m)])
         column, row, s, t = _place(xs, ys, i)
-        hats = left[i] * (1 - s) * (1 - t), left[i] * (1 - s) * t, left[i] * s * (1 - t), left[i] * s * t
+        hats = (
+            row_weights[i] * (1 - s) * (1 - t),
+            row_weights[i] * (1 - s) * t,
+            row_weights[i] * s * (1 - t),
+            row_weights[i] * s * t,
+        )
         total = diagonal[i]
         by_s, by_t, by_both = total * s, total * t, total * s * t
         for k in range(starts[i], starts[i + uint64(1)]):
@@ -53,6 +66,7 @@ def products(
 def _spread(
     out: Any, cell: int, column: int, row: int, hats: Any, total: float, by_s: float, by_t: float, by_both: float
 ) -> None:
+    """Add to the cell's products with the four hats of the cell at (column, row)."""
     _add(out, cell, column, row, hats, total - by_s - by_t + by_both)
     _add(out, cell, column, row + 1, hats, by_t - by_both)
     _add(out, cell, column + 1, row, hats, by_s - by_both)
@@ -61,7 +75,9 @@ def _spread(
 
 @kernel
 def _add(out: Any, cell: int, column: int, row: int, hats: Any, share: float) -> None:
-    at = uint64(64 * cell + 16 * (column & 3) + 4 * (row & 3))
+    """Add to the cell's products with the hat at (column, row)."""
+    colour = PERIOD * (column & (PERIOD - 1)) + (row & (PERIOD - 1))
+    at = uint64(CORNERS * (COLOURS * cell + colour))
     out[at] += share * hats[0]
     out[at + uint64(1)] += share * hats[1]
     out[at + uint64(2)] += share * hats[2]
@@ -70,5 +86,6 @@ def _add(out: Any, cell: int, column: int, row: int, hats: Any, share: float) ->
 
 @kernel
 def _place(xs: Any, ys: Any, i: Any) -> tuple[int, int, float, float]:
+    """The cell of point i, and (s, t)."""
     column, row = int64(xs[i]), int64(ys[i])
     return column, row, xs[i] - column, ys[i] - row
