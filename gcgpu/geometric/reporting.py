@@ -1,4 +1,4 @@
-"""From a rank's share of the polyhedron to the heights that a solution holds."""
+"""From a rank's part of the polyhedron to the heights that a solution holds."""
 
 from collections.abc import Sequence
 
@@ -12,18 +12,22 @@ from .cells.hull import locate, mean_of
 from .equations import LowerHull
 from .faces import faces_of, without_ties
 
+# A node is detached if it lies below g by more than all of these. The first two are tuned, and relative to the heights.
+_LEAST_GAP = 1e-9
+_GAP_PER_SLACK = 100  # times the slack of the boundary's position, through which g is known no better
+_LAST_PLACES = 4  # units in the last place of each level that was taken off the heights
+
 
 def polyhedron_of(surface: LowerHull) -> tuple[Floats, Integers, bool]:
     """The heights at all of a rank's nodes, and what `faces_of` gives. A node that is no vertex goes on the hull."""
-    equations, backend, clear = surface.equations, surface.equations.backend, without_ties(surface)
+    equations, backend = surface.equations, surface.equations.backend
+    clear = without_ties(surface)
     heights = np.empty(len(equations.kept))
     heights[equations.kept] = backend.to_host(backend.xp.minimum(clear.hull(~clear.is_vertex), surface.heights))
     if equations.comm.max(not equations.kept.all()):
         editor = AdjacencyEditor(clear.adjacency)
         found = locate(editor, equations.nodes.points[~equations.kept], equations.steepest)
-        heights[~equations.kept] = backend.to_host(
-            mean_of(editor, editor.sites[:, equations.partition.dimension], *found)
-        )
+        heights[~equations.kept] = backend.to_host(mean_of(editor, editor.heights, *found))
     return heights, *faces_of(clear)
 
 
@@ -38,10 +42,16 @@ def by_label(comm: Communicator, labels: Integers, values: Floats, ranges: Seque
 def detached_nodes(
     problem: ScaledProblem, heights: Floats, base: float, boundary: Floats, relief: float
 ) -> tuple[Floats, Flags]:
-    """The heights from zero in place of `base`, and which lie below g by more than round-off. g covers the last."""
-    region, values, first = problem.region, heights + base, len(heights) - len(boundary)
-    round_off = 4 * float(np.spacing(abs(problem.level))) / region.scale + 4 * float(np.spacing(abs(base)))
-    noise = (1e-9 + 100 * region.slack) * (min(1.0, relief) + np.abs(heights[first:])) + round_off
-    detached = np.append(np.zeros(first, bool), boundary - values[first:] > noise)
+    """`base` + `heights`, kept at or below g, and which nodes lie below g by more than round-off.
+
+    `boundary` is g at the boundary nodes, which come last.
+    """
+    region = problem.region
+    values = heights + base
+    first = len(heights) - len(boundary)
+    last_place = float(np.spacing(abs(problem.level))) / region.scale + float(np.spacing(abs(base)))
+    size = min(1.0, relief) + np.abs(heights[first:])
+    least_gap = (_LEAST_GAP + _GAP_PER_SLACK * region.slack) * size + _LAST_PLACES * last_place
+    detached = np.append(np.zeros(first, bool), boundary - values[first:] > least_gap)
     values[first:] = np.minimum(values[first:], boundary)
     return values, detached

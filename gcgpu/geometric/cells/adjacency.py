@@ -1,15 +1,18 @@
-"""Each node's ring: the few neighbours that bound its cell of slopes, as a gather table on the device.
+"""Each node's neighbours, which bound its Laguerre cell, as sparse rows on the device. See docs/method.md#adjacency.
 
-A *site* is a row of (position, height, label). The first 2n sites are the walls of a vast box of slopes, which close
-the cells of boundary nodes: a wall has a direction in place of a position, and a slope in place of a height. Then come
-a rank's own nodes, and then its ghosts. A node's *number* is its place among all ranks' nodes, and its *label* its
-place in the solution.
+A *site* is an index into a rank's table of *records*, whose columns are n coordinates, a height and a label. The first
+2n sites are the planes of a vast bounding box of slopes, which closes the cells of boundary nodes. Such a plane has a
+normal in place of a position, and a slope in place of a height. Then come a rank's own nodes, and then its ghosts.
+
+A node's *number* is its place among all ranks' nodes, and its *label* its place in the solution. The box's planes have
+the numbers −2n to −1.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +20,18 @@ from ...arrays import Array, Floats, Integers
 from ...backends.communicator import Communicator, Halo
 from ...backends.namespaces import Backend
 from ...geometry.lattice import spans as host_spans
-from ...solvers.rows import compact, spans
+from ...solvers.rows import compact, lengths_of, spans
+from .kernels import REDUNDANT
 from .ragged import distinct
 
 _HOST = Backend("numpy", np)
-_FEW_MEMBERS = 4096  # they take about as long to send as an empty round of messages
+_FEW_ENTRIES = 4096  # they take about as long to send as an empty round of messages
+_UNFETCHED = -1  # in place of the length of a ghost's row
 
 
 @dataclass(frozen=True)
 class Partition:
-    """One rank's share of the nodes. Those from `interior_count` on lie on the boundary."""
+    """One rank's part of the nodes. Those from `interior_count` on lie on the boundary."""
 
     backend: Backend
     comm: Communicator
@@ -43,15 +48,43 @@ class Partition:
 
     @property
     def box_planes(self) -> int:
+        """How many planes the bounding box has. That is also the site of the first own node."""
         return 2 * self.dimension
+
+    @property
+    def first_boundary(self) -> int:
+        """The site of the first own boundary node."""
+        return self.box_planes + self.interior_count
 
     @property
     def own(self) -> slice:
         """The sites of this rank's nodes."""
         return slice(self.box_planes, self.box_planes + self.count)
 
+    @property
+    def height_column(self) -> int:
+        return self.dimension
+
+    @property
+    def label_column(self) -> int:
+        return self.dimension + 1
+
+    def own_sites(self) -> Array:
+        return self.box_planes + self.backend.arange(self.count)
+
     def owners(self, numbers: Integers) -> Integers:
         return np.searchsorted(self.ranges, numbers, side="right") - 1
+
+    def to_sites(self, numbers: Integers) -> tuple[Integers, Integers]:
+        """The site of each own node or plane of the box; and where the other numbers are, whose sites are left open."""
+        first = int(self.ranges[self.comm.rank])
+        sites = numbers + self.box_planes
+        sites -= np.where(numbers < 0, 0, first).astype(numbers.dtype)
+        return sites, np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + self.count)))
+
+    def to_numbers(self, sites: Integers) -> Integers:
+        """The number of each own node or plane of the box."""
+        return sites - self.box_planes + np.where(sites < self.box_planes, 0, self.ranges[self.comm.rank])
 
 
 @dataclass(frozen=True)
@@ -60,6 +93,7 @@ class Adjacency:
 
     partition: Partition
     sites: Array
+    """Their records."""
     starts: Array
     columns: Array
     ghosts: Integers
@@ -75,26 +109,20 @@ class Adjacency:
         numbers: Integers,
         steepest: float,
     ) -> Adjacency:
-        """From so many neighbours' numbers for each own node in turn. The walls' numbers are negative."""
-        n, comm, first = partition.dimension, partition.comm, partition.ranges[partition.comm.rank]
-        columns = numbers + np.where(numbers < 0, partition.box_planes, partition.box_planes - first).astype(
-            numbers.dtype
-        )
-        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + partition.count)))
-        ghosts, place = np.unique(numbers[foreign], return_inverse=True)
-        columns[foreign] = partition.own.stop + place
-        sites = np.zeros((partition.own.stop + len(ghosts), n + 2))
-        sites[: partition.box_planes, :n], sites[: partition.box_planes, n] = (
-            np.vstack([np.eye(n), -np.eye(n)]),
-            steepest,
-        )
-        sites[partition.own, :n], sites[partition.own, n + 1] = points, labels
-        for column in (*range(n), n + 1):
-            sites[partition.own.stop :, column] = comm.fetch(sites[partition.own, column], ghosts.astype(int))
-        starts, backend = np.append(0, np.cumsum(lengths)), partition.backend
-        return cls(
-            partition, backend.array(sites), backend.indices(starts), backend.indices(columns), ghosts.astype(int)
-        )
+        """From so many neighbours' numbers for each own node in turn. The bounding box has the slope `steepest`."""
+        backend, n, own = partition.backend, partition.dimension, partition.own
+        columns, foreign = partition.to_sites(numbers)
+        ghosts, which = np.unique(numbers[foreign].astype(int), return_inverse=True)
+        columns[foreign] = own.stop + which
+        records = np.zeros((own.stop + len(ghosts), partition.label_column + 1))
+        records[: own.start, :n] = np.vstack([np.eye(n), -np.eye(n)])
+        records[: own.start, partition.height_column] = steepest
+        records[own, :n] = points
+        records[own, partition.label_column] = labels
+        for column in (*range(n), partition.label_column):
+            records[own.stop :, column] = partition.comm.fetch(records[own, column], ghosts)
+        starts = np.append(0, np.cumsum(lengths))
+        return cls(partition, backend.array(records), backend.indices(starts), backend.indices(columns), ghosts)
 
     @cached_property
     def halo(self) -> Halo:
@@ -107,57 +135,90 @@ class Adjacency:
         return vector
 
 
-class AdjacencyEditor:
-    """Rings under edit. Site i has `length[i]` entries from `first[i]`, and a row that changes moves to the end.
+class _Rows(NamedTuple):
+    """Some nodes' rows, as one rank sends them to another."""
 
-    A ghost's length is negative until its ring has been fetched, whose members become ghosts too.
+    numbers: Integers
+    lengths: Integers
+    neighbours: Integers
+    """Their numbers, row after row."""
+    records: Floats
+    """Of the neighbours."""
+
+
+class AdjacencyEditor:
+    """An adjacency under repair. Site i has `length[i]` entries from `first[i]`. A row that changes moves to the end.
+
+    A ghost's length is negative until its row has been fetched, whose neighbours become ghosts too.
     """
 
     def __init__(self, adjacency: Adjacency, heights: Array | None = None) -> None:
         self.partition = partition = adjacency.partition
-        self.backend, xp, kind = partition.backend, partition.backend.xp, partition.backend.index_type
-        self.sites, self.ghosts = xp.asarray(adjacency.sites, copy=True), adjacency.ghosts
-        self._sorted_ghosts, self._ghost_order = np.append(self.ghosts, -1), np.arange(len(self.ghosts) + 1)
+        self.backend = backend = partition.backend
+        xp, index_type = backend.xp, backend.index_type
+        self.sites = xp.asarray(adjacency.sites, copy=True)
         if heights is not None:
-            self.sites[partition.box_planes :, partition.dimension] = adjacency.with_ghosts(heights)
-        none, unknown = self.backend.zeros(partition.box_planes, kind), self.backend.zeros(len(adjacency.ghosts), kind)
-        self.first = xp.concat([none, adjacency.starts[:-1], unknown])
-        self.length = xp.concat([none, adjacency.starts[1:] - adjacency.starts[:-1], unknown - 1])
+            self.sites[partition.box_planes :, partition.height_column] = adjacency.with_ghosts(heights)
+
+        self.ghosts = adjacency.ghosts
+        """Their numbers, in the order of their sites."""
+        self._sorted_ghosts = np.append(self.ghosts, -1)  # the last is for a search that runs off the end
+        self._ghost_order = np.arange(len(self.ghosts) + 1)
+
+        of_box = backend.zeros(partition.box_planes, index_type)
+        of_ghosts = backend.zeros(len(self.ghosts), index_type)
+        self.first = xp.concat([of_box, adjacency.starts[:-1], of_ghosts])
+        self.length = xp.concat([of_box, lengths_of(adjacency.starts), of_ghosts + _UNFETCHED])
         self.used = adjacency.columns.shape[0]
-        self.columns = xp.concat([adjacency.columns, self.backend.zeros(self.used // 4 + 64, kind)])
-        self.weights = self.backend.empty(self.columns.shape[0])
-        """∂μ/∂u along each entry, or −1 if the ring can do without it."""
-        self.found = self.backend.empty(self.columns.shape[0], kind)
-        """For each entry, a site of that neighbour's ring which cuts their facet; or NOTHING, or UNAWARE."""
+        self.columns = xp.concat([adjacency.columns, backend.zeros(_spare_room(self.used), index_type)])
+        self.weights = backend.empty(self.columns.shape[0])
+        """∂μᵢ/∂u_j for each entry, or REDUNDANT."""
+        self.violators = backend.empty(self.columns.shape[0], index_type)
+        """For each entry, a site that cuts its facet; or NOTHING, or UNLISTED."""
 
     @property
     def tables(self) -> tuple[Array, Array, Array, Array]:
         return self.sites, self.first, self.length, self.columns
 
+    @property
+    def heights(self) -> Array:
+        """Of all sites."""
+        return self.sites[:, self.partition.height_column]
+
     def entries(self, rows: Array, total: int | None = None) -> tuple[Array, Array]:
         """The row and the place of each entry of these rows. Knowing their `total` spares a read."""
         take = self.backend.take
-        run, places, _ = spans(self.backend, take(self.first, rows), take(self.length, rows), total)
-        return take(rows, run), places
+        which, places, _ = spans(self.backend, take(self.first, rows), take(self.length, rows), total)
+        return take(rows, which), places
+
+    def towards(self, i: Array, j: Array) -> tuple[list[Array], Array]:
+        """x_j − xᵢ, axis by axis, and u_j − uᵢ; or the normal and the slope of a plane j of the bounding box."""
+        xp, take = self.backend.xp, self.backend.take
+        flat = xp.reshape(self.sites, (-1,))
+        is_node = xp.astype(j >= self.partition.box_planes, xp.float64)
+        own, other = (each * self.sites.shape[1] for each in (i, j))
+        columns = range(self.partition.height_column + 1)
+        *step, rise = (take(flat[k:], other) - is_node * take(flat[k:], own) for k in columns)
+        return step, rise
 
     def rewrite(self, rows: Array, starts: Array, columns: Array) -> None:
-        backend, xp, end = self.backend, self.backend.xp, self.used + columns.shape[0]
+        """Replace these rows by the packed ones."""
+        backend, xp = self.backend, self.backend.xp
+        end = self.used + columns.shape[0]
         if end > self.columns.shape[0]:
-            self.columns, self.weights, self.found = (
-                xp.concat([each[: self.used], backend.zeros(end + end // 4 - self.used, each.dtype)])
-                for each in (self.columns, self.weights, self.found)
+            self.columns, self.weights, self.violators = (
+                xp.concat([each[: self.used], backend.zeros(end + _spare_room(end) - self.used, each.dtype)])
+                for each in (self.columns, self.weights, self.violators)
             )
         self.columns[self.used : end] = columns
         backend.put(self.first, rows, starts[:-1] + self.used)
-        backend.put(self.length, rows, starts[1:] - starts[:-1])
+        backend.put(self.length, rows, lengths_of(starts))
         self.used = end
 
-    def rows_of(self, sites: Array) -> Array:
-        """The rows of the table of sites."""
+    def records_of(self, sites: Array) -> Array:
+        backend = self.backend
         width = self.sites.shape[1]
-        return self.backend.take(
-            self.backend.xp.reshape(self.sites, (-1,)), sites[:, None] * width + self.backend.arange(width)
-        )
+        return backend.take(backend.xp.reshape(self.sites, (-1,)), sites[:, None] * width + backend.arange(width))
 
     def at_sites(self, values: Array) -> Array:
         """One value for each site, from one for each own node. All ranks call this together."""
@@ -166,85 +227,86 @@ class AdjacencyEditor:
         return backend.xp.concat([backend.zeros(partition.box_planes), values, backend.array(theirs)])
 
     def numbers_of(self, sites: Array) -> Integers:
-        partition, places = self.partition, self.backend.to_host(sites).astype(int)
-        numbers = (
-            places
-            - partition.box_planes
-            + np.where(places < partition.box_planes, 0, partition.ranges[partition.comm.rank])
-        )
-        foreign = places >= partition.own.stop
-        numbers[foreign] = self.ghosts[places[foreign] - partition.own.stop]
+        first_ghost = self.partition.own.stop
+        on_host = self.backend.to_host(sites).astype(int)
+        numbers = self.partition.to_numbers(on_host)
+        is_ghost = on_host >= first_ghost
+        numbers[is_ghost] = self.ghosts[on_host[is_ghost] - first_ghost]
         return numbers
 
-    def sites_of(self, numbers: Integers, rows: Floats | None = None) -> Array:
-        """The site of each number. One that is new becomes a ghost, with its one of these rows."""
-        partition, backend, xp, first = (
-            self.partition,
-            self.backend,
-            self.backend.xp,
-            self.partition.ranges[self.partition.comm.rank],
-        )
-        places = numbers + partition.box_planes - np.where(numbers < 0, 0, first)
-        foreign = np.flatnonzero((numbers >= 0) & ((numbers < first) | (numbers >= first + partition.count)))
-        wanted, at, place = np.unique(numbers[foreign], return_index=True, return_inverse=True)
-        slots, known = np.searchsorted(self._sorted_ghosts[:-1], wanted), len(self.ghosts)
-        found, new = self._ghost_order[slots], np.flatnonzero(self._sorted_ghosts[slots] != wanted)
+    def sites_of(self, numbers: Integers, records: Floats | None = None) -> Array:
+        """The site of each number. One that is new becomes a ghost, with its one of these records."""
+        sites, foreign = self.partition.to_sites(numbers)
+        wanted, first_at, which = np.unique(numbers[foreign], return_index=True, return_inverse=True)
+        slots = np.searchsorted(self._sorted_ghosts[:-1], wanted)
+        ghosts = self._ghost_order[slots]
+        new = np.flatnonzero(self._sorted_ghosts[slots] != wanted)
         if len(new):
-            assert rows is not None
-            found[new], unknown = known + np.arange(len(new)), backend.zeros(len(new), backend.index_type)
-            self._sorted_ghosts = np.insert(self._sorted_ghosts, slots[new], wanted[new])
-            self._ghost_order = np.insert(self._ghost_order, slots[new], found[new])
-            self.ghosts = np.append(self.ghosts, wanted[new])
-            self.sites = xp.concat([self.sites, backend.array(rows[foreign[at[new]]])])
-            self.first, self.length = xp.concat([self.first, unknown]), xp.concat([self.length, unknown - 1])
-        places[foreign] = partition.own.stop + found[place]
-        return backend.indices(places)
+            assert records is not None
+            ghosts[new] = self._add_ghosts(wanted[new], records[foreign[first_at[new]]], slots[new])
+        sites[foreign] = self.partition.own.stop + ghosts[which]
+        return self.backend.indices(sites)
+
+    def _add_ghosts(self, numbers: Integers, records: Floats, slots: Integers) -> Integers:
+        """Their places among the ghosts. `slots` are where they belong among the sorted ones."""
+        backend, xp = self.backend, self.backend.xp
+        places = len(self.ghosts) + np.arange(len(numbers))
+        self._sorted_ghosts = np.insert(self._sorted_ghosts, slots, numbers)
+        self._ghost_order = np.insert(self._ghost_order, slots, places)
+        self.ghosts = np.append(self.ghosts, numbers)
+        self.sites = xp.concat([self.sites, backend.array(records)])
+        zeros = backend.zeros(len(numbers), backend.index_type)
+        self.first = xp.concat([self.first, zeros])
+        self.length = xp.concat([self.length, zeros + _UNFETCHED])
+        return places
 
     def fetch(self, sites: Array, depth: int = 0) -> None:
-        """Get the present rings of the ghosts among these sites from their owners. All ranks call this together.
+        """Get the present rows of the ghosts among these sites from their owners. All ranks call this together.
 
-        If they are few, the owners add the rings of their nodes within `depth` steps of them.
+        If they are few, the owners add the rows of their nodes within `depth` steps of them.
         """
         partition, backend, comm = self.partition, self.backend, self.partition.comm
         wanted = self.numbers_of(distinct(backend, sites[sites >= partition.own.stop]))
-        parts = [wanted[partition.owners(wanted) == rank] for rank in range(comm.size)]
+        owners = partition.owners(wanted)
+        parts = [wanted[owners == rank] for rank in range(comm.size)]
         asked = comm.alltoall([part if len(part) else None for part in parts])
-        replies = comm.alltoall([None if numbers is None else self._describe(numbers, depth) for numbers in asked])
+        replies = comm.alltoall([None if numbers is None else self._rows_near(numbers, depth) for numbers in asked])
         if len(wanted):
-            numbers, lengths, members, rows = map(np.concatenate, zip(*filter(None, replies), strict=True))
-            starts, columns = backend.indices(np.append(0, np.cumsum(lengths))), self.sites_of(members, rows)
-            self.rewrite(self.sites_of(numbers), starts, columns)
+            rows = _Rows(*map(np.concatenate, zip(*filter(None, replies), strict=True)))
+            columns = self.sites_of(rows.neighbours, rows.records)
+            self.rewrite(self.sites_of(rows.numbers), backend.indices(np.append(0, np.cumsum(rows.lengths))), columns)
 
-    def _describe(self, numbers: Integers, depth: int) -> tuple[Integers, Integers, Integers, Floats]:
-        """The numbers of these own nodes and of those near them, their rings' lengths, and the members with rows."""
+    def _rows_near(self, numbers: Integers, depth: int) -> _Rows:
+        """The rows of these own nodes, and of the own nodes up to `depth` steps away while they are few."""
         backend, partition = self.backend, self.partition
-        shift = partition.box_planes - partition.ranges[partition.comm.rank]
-        sites = numbers + shift
+        sites, _ = partition.to_sites(numbers)
         for step in range(depth + 1):
             rows = backend.indices(sites)
             first, length = (backend.to_host(backend.take(each, rows)) for each in (self.first, self.length))
-            members = backend.take(self.columns, backend.indices(host_spans(first, first + length)))
-            if step == depth or members.shape[0] > _FEW_MEMBERS:
+            neighbours = backend.take(self.columns, backend.indices(host_spans(first, first + length)))
+            if step == depth or neighbours.shape[0] > _FEW_ENTRIES:
                 break
-            near = backend.to_host(members)
-            sites = distinct(
-                _HOST, np.append(sites, near[(near >= partition.box_planes) & (near < partition.own.stop)])
-            )
-        return sites - shift, length, self.numbers_of(members), backend.to_host(self.rows_of(members))
+            near = backend.to_host(neighbours)
+            is_own = (near >= partition.own.start) & (near < partition.own.stop)
+            sites = distinct(_HOST, np.append(sites, near[is_own]))
+        records = backend.to_host(self.records_of(neighbours))
+        return _Rows(partition.to_numbers(sites), length, self.numbers_of(neighbours), records)
 
     def finished(self) -> tuple[Adjacency, Array]:
-        """The own rings without the entries and ghosts that they can do without, and the entries' weights."""
-        partition, backend, xp = self.partition, self.backend, self.backend.xp
-        starts, columns, weights, _ = compact(
-            backend, self.first[partition.own], self.length[partition.own], self.columns, self.weights, -1.0
-        )
-        sites, ghosts = self.sites, self.ghosts
+        """The own rows, without redundant entries or unused ghosts; and the entries' weights."""
+        backend, own = self.backend, self.partition.own
+        rows = compact(backend, self.first[own], self.length[own], self.columns, self.weights, REDUNDANT)
+        records, ghosts = self.sites, self.ghosts
         if len(ghosts):
-            foreign = columns >= partition.own.stop
-            members = columns[foreign]
-            ghosts, at, place = np.unique(self.numbers_of(members), return_index=True, return_inverse=True)
-            sites = xp.concat(
-                [sites[: partition.own.stop, :], self.rows_of(backend.take(members, backend.indices(at)))]
-            )
-            columns[foreign] = backend.indices(partition.own.stop + place)
-        return Adjacency(partition, sites, starts, columns, ghosts), weights
+            is_ghost = rows.columns >= own.stop
+            used = rows.columns[is_ghost]
+            ghosts, first_at, which = np.unique(self.numbers_of(used), return_index=True, return_inverse=True)
+            of_ghosts = self.records_of(backend.take(used, backend.indices(first_at)))
+            records = backend.xp.concat([records[: own.stop, :], of_ghosts])
+            rows.columns[is_ghost] = backend.indices(own.stop + which)
+        return Adjacency(self.partition, records, rows.starts, rows.columns, ghosts), rows.weights
+
+
+def _spare_room(entries: int) -> int:
+    """For rows that move. Growing by a fixed share keeps the copying in proportion to the entries."""
+    return entries // 4 + 64

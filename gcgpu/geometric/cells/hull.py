@@ -1,224 +1,261 @@
-"""The height of the lower convex hull at any point, found through the rings without a triangulation.
+"""The height of the lower convex hull at any point, found through the adjacency without a triangulation.
 
 It is the least Σ λ_j u_j over weights λ ≥ 0 that average the nodes to the point. The simplex method solves that. A
-plane through a node supports the hull unless a member of its ring is below it, so the rings offer all that may enter.
-The walls make up any offset at a steep price, which gives a first basis, and an answer beyond the nodes too.
+plane through a node supports the hull unless one of its neighbours is below it, so they offer all that may enter.
+The planes of the bounding box make up any offset at a steep price, which gives a first basis, and an answer beyond the
+nodes too. See docs/method.md#the-hull.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Floats
+from ...arrays import Array, Floats, Integers
 from ...backends.fusion import fused_by
 from ...geometry.curve import curve_keys, nearest_along
 from ...solvers.padded import PaddedRows, chosen
-from . import kernels
+from . import hull_kernels
 from .adjacency import AdjacencyEditor
+from .hull_kernels import DEPTH_NOISE, FEW_NEIGHBOURS, MOST_PIVOTS
 from .integrals import dot
-from .kernels import MOST_PIVOTS, NOISE, NOTHING, SHORT_RING, TIE
-from .laguerre import towards
+from .kernels import NOTHING, TIE
 from .ragged import where_true
 
-_NUDGE = 1e-14 * np.array([0.7548776662, 0.5698402910, 0.4301597090])  # takes a point off the lattice's lines
-_INWARD = 1e-11  # takes it off a straight side, where the walls' price would magnify round-off
-_STRIDES = (4096, 256, 16, 1)
-_LOOK_AHEAD = 8  # rings; a few searches walk far into another rank's nodes, and all ranks wait for each fetch
+# A query is moved by tens of units in the last place, in an irrational direction, to take it off the lattice's lines.
+_NUDGE = 1e-14 * np.array([0.7548776662, 0.5698402910, 0.4301597090])
+# And by this share of the way to the centre, off a straight side, where the box's price would magnify round-off.
+_INWARD = 1e-11
+_SLIVER = 1e-6  # if those moves change a weight by more, the face is a sliver
+
+# These two are tuned for speed.
+_STRIDES = (4096, 256, 16, 1)  # along the curve, between the points of each pass
+_LOOK_AHEAD = 8  # steps; a few searches walk far into another rank's nodes, and all ranks wait for each fetch
 
 
 def locate(editor: AdjacencyEditor, points: Floats, steepest: float) -> tuple[Array, Array]:
-    """The sites of the face over each point, and their weights, which are zero for walls. All ranks call this.
+    """The sites of the face over each point, and their weights, which are zero for the box. All ranks call this.
 
-    Ever denser samples of the points go in turn, so that each can begin with the face of a point nearby.
+    Ever denser samples of the points go in turn, so that each has the face of a point nearby as a hint.
     """
-    backend, partition, n = editor.backend, editor.partition, editor.partition.dimension
-    nodes = backend.to_host(editor.sites[partition.own, :n])
-    lowest = partition.comm.allgather(backend.to_host(editor.sites[partition.own, :][: min(1, partition.count), :]))
-    fallback = editor.sites_of(np.zeros(1, dtype=int), np.concatenate(lowest)[:1])
-    keys, node_keys = curve_keys(points, nodes)
-    order = np.argsort(keys)
-    if len(nodes):
-        starts = backend.indices(partition.box_planes + nearest_along(nodes, node_keys, points[order], keys[order]))
-    else:
-        starts = backend.take(fallback, backend.zeros(len(points), backend.index_type))
-    search, every = _Search(editor, backend.array(points[order]), starts, steepest), np.arange(len(points))
+    backend = editor.backend
+    order, starts = _along_curve(editor, points)
+    search = _SimplexSearch(editor, backend.array(points[order]), starts, steepest)
+    every = np.arange(len(points))
     for coarser, stride in zip((None, *_STRIDES), _STRIDES, strict=False):
         pending = every[::stride]
         if coarser:
             pending = pending[pending % coarser > 0]
             search.hint(backend.indices(pending), backend.indices(pending - pending % coarser))
         search.run(backend.indices(pending))
-    every[order] = every.copy()
+    positions = np.empty_like(order)
+    positions[order] = every
+    back = backend.indices(positions)
     sites, weights = search.result()
-    back = backend.indices(every)
     return backend.xp.take(sites, back, axis=0), backend.xp.take(weights, back, axis=0)
 
 
 def hull_at(editor: AdjacencyEditor, sites: Array, steepest: float) -> Array:
-    """The hull's height under some of the draft's own sites. All ranks call this."""
-    search = _Search(editor, editor.rows_of(sites)[:, : editor.partition.dimension], sites, steepest)
+    """The hull's height under some own sites. All ranks call this."""
+    search = _SimplexSearch(editor, editor.records_of(sites)[:, : editor.partition.dimension], sites, steepest)
     search.run(editor.backend.arange(sites.shape[0]))
-    return mean_of(editor, editor.sites[:, editor.partition.dimension], *search.result())
+    return mean_of(editor, editor.heights, *search.result())
 
 
 def mean_of(editor: AdjacencyEditor, values: Array, sites: Array, weights: Array) -> Array:
+    """Σ λ_j values_j over each face from `locate`, taken from its first value so that a large level does no harm."""
     found = editor.backend.take(values, sites)
     return found[:, 0] + editor.backend.xp.sum(weights * (found - found[:, :1]), axis=1)
 
 
-class _Search:
-    """Each point's basis of n + 1 sites, of which the first is a node."""
+def _along_curve(editor: AdjacencyEditor, points: Floats) -> tuple[Integers, Array]:
+    """The points' order along a space-filling curve, and in that order a node near each to start from."""
+    backend, partition = editor.backend, editor.partition
+    own = editor.sites[partition.own, :]
+    nodes = backend.to_host(own[:, : partition.dimension])
+    # A rank without nodes starts from node 0.
+    first_records = partition.comm.allgather(backend.to_host(own[: min(1, partition.count), :]))
+    node_zero = editor.sites_of(np.zeros(1, dtype=int), np.concatenate(first_records)[:1])
+    keys, node_keys = curve_keys(points, nodes)
+    order = np.argsort(keys)
+    if not len(nodes):
+        return order, backend.take(node_zero, backend.zeros(len(points), backend.index_type))
+    return order, backend.indices(partition.box_planes + nearest_along(nodes, node_keys, points[order], keys[order]))
+
+
+class _Basis(NamedTuple):
+    """Of each of some queries. Its edges lead from the first site, which is a node, to the n others."""
+
+    sites: list[Array]
+    duals: list[list[Array]]
+    """The rows of the inverse of the edges' matrix. The product of one with a vector is a coordinate of that."""
+    rises: list[Array]
+    """Along the edges."""
+
+
+class _SimplexSearch:
+    """The simplex method for many points at once. Its tables have a row for each query, and n + 1 columns."""
 
     def __init__(self, editor: AdjacencyEditor, points: Array, starts: Array, steepest: float) -> None:
-        self.editor, self.backend, self.steepest, self._points = editor, editor.backend, steepest, points
-        backend, xp, n = editor.backend, editor.backend.xp, editor.partition.dimension
-        self.queries = points + (
+        self.backend = backend = editor.backend
+        self._editor = editor
+        self._steepest = steepest
+        self._points = points
+        xp, n = backend.xp, editor.partition.dimension
+        self._queries = points + (
             backend.array(_NUDGE[:n]) + _INWARD * (backend.array(editor.partition.centre) - points)
         )
-        is_behind = xp.astype(self.queries < editor.rows_of(starts)[:, :n], backend.index_type)
-        self.bases = xp.concat([starts[:, None], backend.arange(n) + n * is_behind], axis=1)
-        self.hints = starts[:, None] + backend.zeros(n + 1, backend.index_type)
-        self.shares = backend.zeros(self.bases.shape)
+        # The first basis is the start, and along each axis the box's plane that leads towards the query.
+        is_behind = xp.astype(self._queries < editor.records_of(starts)[:, :n], backend.index_type)
+        self._bases = xp.concat([starts[:, None], backend.arange(n) + n * is_behind], axis=1)
+        self._hints = starts[:, None] + backend.zeros(n + 1, backend.index_type)
+        self._weights = backend.zeros(self._bases.shape)
 
     def hint(self, queries: Array, solved: Array) -> None:
-        self.hints = self._assign(self.hints, queries, self.backend.xp.take(self.bases, solved, axis=0))
+        """Let these queries try the sites of those solved ones first."""
+        self._hints = self._assign(self._hints, queries, self.backend.xp.take(self._bases, solved, axis=0))
 
     def run(self, pending: Array) -> None:
-        """A search that comes to a ghost waits until all ranks have fetched the rings that they lack."""
-        comm = self.editor.partition.comm
-        while True:
-            waiting = self._descend(pending)
-            if comm.size == 1 or not comm.max((pending := pending[waiting >= 0]).shape[0]):
+        """A search that comes to a ghost waits until all ranks have fetched the rows that they lack."""
+        xp, editor, comm = self.backend.xp, self._editor, self._editor.partition.comm
+        waiting = self._descend(pending)
+        while comm.size > 1:
+            pending = pending[waiting >= 0]
+            if not comm.max(pending.shape[0]):
                 return
-            sites = self.backend.xp.reshape(self.backend.xp.take(self.bases, pending, axis=0), (-1,))
-            self.editor.fetch(sites[self.backend.take(self.editor.length, sites) < 0], _LOOK_AHEAD)
+            sites = xp.reshape(xp.take(self._bases, pending, axis=0), (-1,))
+            editor.fetch(sites[self.backend.take(editor.length, sites) < 0], _LOOK_AHEAD)
+            waiting = self._descend(pending)
 
     def result(self) -> tuple[Array, Array]:
-        """The weights are those of the points themselves, unless a sliver magnifies the nudge."""
-        xp, every = self.backend.xp, self.backend.arange(self.bases.shape[0])
-        basis = self._columns(self.bases, every)
-        shares = xp.stack(
-            self._coordinates(basis, self._frame(basis)[0], self._offset(self._points, every, basis)), axis=1
-        )
-        is_sound = xp.all(xp.abs(shares - self.shares) < 1e-6, axis=1)[:, None]
-        return self.bases, xp.where(
-            self.bases >= self.editor.partition.box_planes, xp.where(is_sound, shares, self.shares), 0.0
-        )
+        """The bases and the weights. Those are the unmoved points' own, unless the face is a sliver."""
+        xp = self.backend.xp
+        every = self.backend.arange(self._bases.shape[0])
+        basis = self._basis(every)
+        weights = xp.stack(self._weights_of(basis, self._offsets(self._points, every, basis)), axis=1)
+        is_sound = xp.all(xp.abs(weights - self._weights) < _SLIVER, axis=1)[:, None]
+        weights = xp.where(is_sound, weights, self._weights)
+        return self._bases, xp.where(self._is_node(self._bases), weights, 0.0)
 
     def _descend_fused(self, pending: Array) -> Array:
-        waiting, kernel = (
-            self.backend.xp.empty_like(pending),
-            kernels.descend.given(DIMENSION=self.editor.partition.dimension),
-        )
-        state = (self.queries, self.hints, self.bases, self.shares, waiting)
-        self.backend.launch(kernel, pending.shape[0], pending, *self.editor.tables, self.steepest, *state)
+        kernel = hull_kernels.descend.given(DIMENSION=self._editor.partition.dimension)
+        waiting = self.backend.xp.empty_like(pending)
+        state = self._queries, self._hints, self._bases, self._weights
+        self.backend.launch(kernel, pending.shape[0], pending, *self._editor.tables, self._steepest, *state, waiting)
         return waiting
 
     @fused_by(_descend_fused)
     def _descend(self, pending: Array) -> Array:
-        """Pivot as far as the known rings allow. Return a site that each query waits for, or NOTHING."""
-        backend, xp, take, editor = self.backend, self.backend.xp, self.backend.take, self.editor
-        active, longest = pending, int(xp.max(editor.length))
+        """Pivot as far as the known rows allow. Return a site that each query waits for, or NOTHING."""
+        backend, xp, editor = self.backend, self.backend.xp, self._editor
+        longest = int(xp.max(editor.length))
+        moving = pending
         for _ in range(MOST_PIVOTS):
-            if not active.shape[0]:
+            if not moving.shape[0]:
                 break
-            basis = self._columns(self.bases, active)
-            inverse, rises = self._frame(basis)
-            shares = self._coordinates(basis, inverse, self._offset(self.queries, active, basis))
-            self.shares = self._assign(self.shares, active, xp.stack(shares, axis=1))
-            entering = self._entering(active, basis, inverse, rises, longest)
-            is_real = xp.astype(entering >= editor.partition.box_planes, xp.float64)
-            uses = self._coordinates(basis, inverse, self._edge(basis[0], xp.clip(entering, min=0))[0], is_real)
-            ratios = xp.stack(
-                [
-                    xp.where(use > TIE, xp.clip(share, min=0.0) / use, xp.inf)
-                    for share, use in zip(shares, uses, strict=True)
-                ]
-            )
-            moves, leaving = (entering >= 0) & (xp.min(ratios, axis=0) < xp.inf), xp.argmin(ratios, axis=0)
-            basis = [xp.where(moves & (leaving == slot), entering, site) for slot, site in enumerate(basis)]
-            self.bases = self._assign(self.bases, active, -xp.sort(-xp.stack(basis, axis=1), axis=1))
-            active = take(active, where_true(backend, moves))
-        sites = xp.take(self.bases, pending, axis=0)
-        return xp.max(xp.where(take(editor.length, sites) < 0, sites, NOTHING), axis=1)
+            moving = backend.take(moving, where_true(backend, self._pivot(moving, longest)))
+        sites = xp.take(self._bases, pending, axis=0)
+        return xp.max(xp.where(backend.take(editor.length, sites) < 0, sites, NOTHING), axis=1)
 
-    def _entering(
-        self, active: Array, basis: list[Array], inverse: list[list[Array]], rises: list[Array], longest: int
-    ) -> Array:
-        """The hint that is deepest below the basis's plane, or else such a member of its nodes' shorter rings."""
-        backend, xp, take, editor, count = (
-            self.backend,
-            self.backend.xp,
-            self.backend.take,
-            self.editor,
-            active.shape[0],
-        )
+    def _pivot(self, queries: Array, longest: int) -> Array:
+        """Store these queries' weights λ, take one step, and say which have moved.
 
-        def deepest(at: Array, others: Array, present: Array) -> tuple[Array, Array]:
-            step, rise = self._edge(take(basis[0], at), others)
-            terms = [
-                take(a * each, at) * g
-                for a, row in zip(rises, inverse, strict=True)
-                for each, g in zip(row, step, strict=True)
-            ]
-            depth = sum(terms) - rise
-            present = present & (depth > 10 * NOISE * (sum(xp.abs(term) for term in terms) + xp.abs(rise)))
-            for site in basis[1:]:
-                present = present & (others != take(site, at))
-            depth = xp.where(present, depth, 0.0)
-            return xp.max(depth, axis=0), chosen(backend, others, xp.argmax(depth, axis=0))
+        The site leaves that has the least λ/α over α > 0, where α are the weights of the entering one.
+        """
+        xp = self.backend.xp
+        basis = self._basis(queries)
+        weights = xp.stack(self._weights_of(basis, self._offsets(self._queries, queries, basis)))
+        self._weights = self._assign(self._weights, queries, weights.T)
+        entering = self._entering(queries, basis, longest)
+        step, _ = self._edge(basis.sites[0], xp.clip(entering, min=0))
+        alpha = xp.stack(self._weights_of(basis, step, xp.astype(self._is_node(entering), xp.float64)))
+        is_used = alpha > TIE
+        ratios = xp.where(is_used, xp.clip(weights, min=0.0) / xp.where(is_used, alpha, 1.0), xp.inf)
+        moves = (entering >= 0) & (xp.min(ratios, axis=0) < xp.inf)
+        leaving = xp.argmin(ratios, axis=0)
+        sites = [xp.where(moves & (leaving == slot), entering, site) for slot, site in enumerate(basis.sites)]
+        nodes_first = -xp.sort(-xp.stack(sites, axis=1), axis=1)
+        self._bases = self._assign(self._bases, queries, nodes_first)
+        return moves
 
-        hints, sites = xp.stack(self._columns(self.hints, active)), xp.stack(basis)
-        hinted, hint = deepest(backend.arange(count), hints, hints >= 0)
+    def _entering(self, queries: Array, basis: _Basis, longest: int) -> Array:
+        """The hint that is deepest below the basis's plane, or else such a neighbour of its nodes, or else NOTHING."""
+        backend, xp, take = self.backend, self.backend.xp, self.backend.take
+        editor = self._editor
+        count = queries.shape[0]
+        hints = xp.stack(self._columns(self._hints, queries))
+        hint_depth, hint = self._deepest(basis, backend.arange(count), hints, hints >= 0)
+
+        def deepest_neighbour(rows: Array, places: Array, present: Array) -> tuple[Array, Array]:
+            return self._deepest(basis, rows % count, take(editor.columns, places), present)
+
+        sites = xp.stack(basis.sites)
         length = take(editor.length, sites)
-        shortest = xp.min(xp.where(sites >= editor.partition.box_planes, length, length[:1, :]), axis=0)
-        length = xp.where((shortest >= 0) & (length <= xp.clip(shortest, min=SHORT_RING)), length, 0)
-        adjacency = PaddedRows(
-            backend, xp.reshape(take(editor.first, sites), (-1,)), xp.reshape(length, (-1,)), longest=longest
-        )
-        depth, member = (
-            xp.reshape(each, sites.shape)
-            for each in adjacency.map(
-                lambda runs, places, present: deepest(runs % count, take(editor.columns, places), present)
-            )
-        )
-        member = xp.where(xp.max(depth, axis=0) > 0, chosen(backend, member, xp.argmax(depth, axis=0)), NOTHING)
-        return xp.where(hinted > 0, hint, member)
+        fewest = xp.min(xp.where(self._is_node(sites), length, length[:1, :]), axis=0)  # negative if one is unfetched
+        length = xp.where((fewest >= 0) & (length <= xp.clip(fewest, min=FEW_NEIGHBOURS)), length, 0)
+        first = take(editor.first, sites)
+        neighbours = PaddedRows(backend, xp.reshape(first, (-1,)), xp.reshape(length, (-1,)), longest=longest)
+        depth, site = (xp.reshape(each, sites.shape) for each in neighbours.map(deepest_neighbour))
+        site = xp.where(xp.max(depth, axis=0) > 0, chosen(backend, site, xp.argmax(depth, axis=0)), NOTHING)
+        return xp.where(hint_depth > 0, hint, site)
 
-    def _edge(self, base: Array, other: Array) -> tuple[list[Array], Array]:
-        step, rise = towards(self.backend, self.editor.sites, base, other)
-        return step, self.backend.xp.where(other >= self.editor.partition.box_planes, rise, self.steepest)
+    def _deepest(self, basis: _Basis, which: Array, candidates: Array, present: Array) -> tuple[Array, Array]:
+        """The greatest depth below the planes of `which` bases, or 0, and the candidate that has it.
 
-    def _frame(self, basis: list[Array]) -> tuple[list[list[Array]], list[Array]]:
-        """The inverse of the matrix of edges from the first site, and the rise along each."""
-        edges, rises = zip(*(self._edge(basis[0], site) for site in basis[1:]), strict=True)
-        if len(edges) == 2:
-            rows = [[edges[1][1], -edges[1][0]], [-edges[0][1], edges[0][0]]]
-        else:
-            rows = [_cross(edges[(k + 1) % 3], edges[(k + 2) % 3]) for k in range(3)]
-        volume = dot(rows[0], edges[0])
-        return [[each / volume for each in row] for row in rows], list(rises)
-
-    def _offset(self, points: Array, queries: Array, basis: list[Array]) -> list[Array]:
-        own = self.editor.rows_of(basis[0])
-        return [each - own[:, axis] for axis, each in enumerate(self._columns(points, queries))]
-
-    def _coordinates(
-        self, basis: list[Array], inverse: list[list[Array]], step: list[Array], total: Any = 1.0
-    ) -> list[Array]:
-        shares, xp = [dot(row, step) for row in inverse], self.backend.xp
-        real = [
-            xp.where(site >= self.editor.partition.box_planes, share, 0.0)
-            for site, share in zip(basis[1:], shares, strict=True)
+        A depth is Σ (its edge's coordinate along an edge of the basis) · (that edge's rise) − (its own rise).
+        """
+        xp, take = self.backend.xp, self.backend.take
+        step, rise = self._edge(take(basis.sites[0], which), candidates)
+        terms = [
+            take(edge_rise * component, which) * along
+            for edge_rise, dual in zip(basis.rises, basis.duals, strict=True)
+            for component, along in zip(dual, step, strict=True)
         ]
-        return [total - sum(real), *shares]
+        depth = sum(terms) - rise
+        may_enter = present & (depth > DEPTH_NOISE * (sum(xp.abs(term) for term in terms) + xp.abs(rise)))
+        for site in basis.sites[1:]:
+            may_enter = may_enter & (candidates != take(site, which))
+        depth = xp.where(may_enter, depth, 0.0)
+        return xp.max(depth, axis=0), chosen(self.backend, candidates, xp.argmax(depth, axis=0))
+
+    def _basis(self, queries: Array) -> _Basis:
+        """The inverse is the adjugate over the determinant."""
+        sites = self._columns(self._bases, queries)
+        edges, rises = zip(*(self._edge(sites[0], site) for site in sites[1:]), strict=True)
+        if len(edges) == 2:
+            adjugate = [[edges[1][1], -edges[1][0]], [-edges[0][1], edges[0][0]]]
+        else:
+            adjugate = [_cross(edges[(k + 1) % 3], edges[(k + 2) % 3]) for k in range(3)]
+        determinant = dot(adjugate[0], edges[0])
+        return _Basis(sites, [[each / determinant for each in row] for row in adjugate], list(rises))
+
+    def _weights_of(self, basis: _Basis, offset: list[Array], total: Array | float = 1.0) -> list[Array]:
+        """The offset's coordinates along the edges; and before them, what those of the nodes leave of `total`."""
+        xp = self.backend.xp
+        weights = [dot(dual, offset) for dual in basis.duals]
+        pairs = zip(basis.sites[1:], weights, strict=True)
+        return [total - sum(xp.where(self._is_node(site), weight, 0.0) for site, weight in pairs), *weights]
+
+    def _offsets(self, points: Array, queries: Array, basis: _Basis) -> list[Array]:
+        """From the first site of each basis."""
+        records = self._editor.records_of(basis.sites[0])
+        return [each - records[:, axis] for axis, each in enumerate(self._columns(points, queries))]
+
+    def _edge(self, node: Array, site: Array) -> tuple[list[Array], Array]:
+        step, rise = self._editor.towards(node, site)
+        return step, self.backend.xp.where(self._is_node(site), rise, self._steepest)
+
+    def _is_node(self, sites: Array) -> Array:
+        return sites >= self._editor.partition.box_planes
 
     def _columns(self, table: Array, rows: Array) -> list[Array]:
         return list(self.backend.xp.unstack(self.backend.xp.take(table, rows, axis=0), axis=1))
 
     def _assign(self, table: Array, rows: Array, values: Array) -> Array:
-        xp, width = self.backend.xp, table.shape[1]
-        flat, places = xp.reshape(table, (-1,)), rows[:, None] * width + self.backend.arange(width)
+        """The table, after table[rows] = values."""
+        xp = self.backend.xp
+        width = table.shape[1]
+        flat = xp.reshape(table, (-1,))
+        places = rows[:, None] * width + self.backend.arange(width)
         self.backend.put(flat, xp.reshape(places, (-1,)), xp.reshape(values, (-1,)))
         return xp.reshape(flat, table.shape)
 

@@ -1,160 +1,98 @@
-"""Fused twins of the array code in cells.py, integrals.py, rings.py and envelope.py, for the CPU and CUDA.
+"""Fused twins of the array code in clipping.py, integrals.py, violators.py and laguerre.py, for the CPU and CUDA.
 
-A vector has three components, of which the last is zero in 2D. `work` has a row for each entry of the rings: the unit
-normal and the offset of a line in a plane of slopes, one over the neighbour's distance, and in 3D the unit normal and
-the offset of the neighbour's own plane.
+docs/method.md#subdifferentials derives the formulas, with the same symbols. Node i has the entries from `begin` to
+`end`. The entry e has the neighbour j, whose facet is being measured, and the entry k has the line of one of its sides.
+In 2D a facet is a single side, so k = e.
+
+A kernel has no records, so it passes flat tuples. In 2D their z is zero, and is never read. An integer constant
+is cast before it is passed, or Numba would compile the callee once more for that value.
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 from numba import int64, uint64
 
 from ...backends.kernels import kernel
 
+Vector: TypeAlias = tuple[float, float, float]
+Plane: TypeAlias = tuple[float, float, float, float]
+"""The unit normal e and the offset d of p·e = d."""
+Axes: TypeAlias = tuple[float, float, float, float, float, float]
+"""The unit vectors u and v that span a polygon's plane."""
+Corner: TypeAlias = tuple[float, float, float, float]
+"""A slope p, and the cosine w = 1/√(1 + |p|²). A cosine of zero stands for no corner."""
+
 DIMENSION = 0  # set for each problem, through Kernel.given
-ENDLESS = 1e100
-PARALLEL, NEARLY_PARALLEL = 1e-25, 1e-11  # sines of angles
-NOISE = 1e-15  # a few units in the last place
-TIE = 1e-12
-SMALL = 1e-4  # the squared angle across a cell of normals, below which its integrals come from a series
-NOTHING, UNAWARE = -1, -2
-SHORT_RING = 32
-MOST_PIVOTS = 100_000
+
+NOISE = 1e-15  # relative round-off: a few units in the last place
+TIE = 1e-12  # relative: a thousand times that, for values that come from several operations
+PARALLEL = 1e-25  # a sine that is as good as zero: far below one unit in the last place, and still safe to divide by
+NEARLY_PARALLEL = 1e-11  # a sine that round-off in the nodes' positions can make; tuned
+ENDLESS = 1e100  # the end of a side that nothing bounds. Its square is still finite.
+TINY = 1e-300  # keeps 0/0 out
+SMALL_GAP = 1e-4  # the largest gap g in a small cell. The series leaves out terms of the relative size g².
+FAR = 10  # a corner whose slope is within this factor of the bounding box's counts as lying on the box
+LEAST_ARC = 1e-30  # lets a side with one end on the box count in the mean slope, where no other side does
+# Tuned: round-off in a boundary node's μ is taken to grow with its mean slope, by up to STEEP_NOISE times, once that
+# passes the box's slope over FAR · STEEP_ONSET.
+STEEP_ONSET = 1e6
+STEEP_NOISE = 1e3
+
+# In place of an entry's violator
+NOTHING = -1
+UNLISTED = -2  # nothing cuts the facet, but the neighbour does not list this node
+
+REDUNDANT = -1.0  # in place of the weight of an entry that the adjacency can do without
+
+# The rows of `results`, which has a column for each site. The mean slope takes n rows.
+CURVATURE, DIAGONAL, KIND, MEAN_SLOPE = range(4)
+NO_CELL, SMALL_CELL, LARGE_CELL = range(3)  # the kinds
+
+# The columns of `work`, which has a row for each entry. In 2D the line is the plane, which needs no columns.
+LINE_X, LINE_Y, LINE_OFFSET, INVERSE_DISTANCE, PLANE_X, PLANE_Y, PLANE_Z, PLANE_OFFSET = range(8)
+WORK_COLUMNS = {2: INVERSE_DISTANCE + 1, 3: PLANE_OFFSET + 1}
 
 
 @kernel
 def cell(
     item: int, rows: Any, sites: Any, first: Any, length: Any, columns: Any, first_boundary: int,
-    work: Any, weights: Any, found: Any, results: Any, asks: Any,
+    work: Any, weights: Any, violators: Any, results: Any, needs_repair: Any,
 ) -> None:  # fmt: skip
-    n, i = DIMENSION, int64(rows[item])
-    begin = int64(first[i])
-    end = begin + length[i]
-    _planes(i, sites, columns, begin, end, work)
-    on_boundary, is_large, far = i >= first_boundary, False, 10 / sites[0, n]
-    total = diagonal = sx = sy = sz = mass = 0.0
-    is_visible = is_asking = False
-    rx = ry = rz = rw = fx = fy = fz = fw = fs = ft = 0.0
-    e, facets = begin, 0
-    while e < end:
-        j = int64(columns[uint64(e)])
-        ex, ey, ez, d, ux, uy, uz, vx, vy, vz = _facet(work, e, begin, end)
-        c2 = 1 + d * d
-        lift = d if n == 3 else 0.0
-        flux = weight = worst = 0.0
-        intruder = int64(NOTHING)
-        is_alive = is_tied = is_known = must_restart = False
-        for k in range(begin if n == 3 else e, end if n == 3 else e + 1):
-            low, high, _last = _side(work, k, begin, end)
-            if not high > low:
-                is_tied = is_tied or (on_boundary and low - high <= TIE * (abs(low) + abs(high)))
-                continue
-            nx, ny, q = work[uint64(k), 0], work[uint64(k), 1], work[uint64(k), 2]
-            tx, ty, tz = nx * vx - ny * ux, nx * vy - ny * uy, nx * vz - ny * uz
-            ox, oy = lift * ex + q * (nx * ux + ny * vx), lift * ey + q * (nx * uy + ny * vy)
-            oz = lift * ez + q * (nx * uz + ny * vz)
-            ax, ay, az = ox + low * tx, oy + low * ty, oz + low * tz
-            bx, by, bz = ox + high * tx, oy + high * ty, oz + high * tz
-            aw = 1 / math.sqrt(1 + ax * ax + ay * ay + az * az)
-            bw = 1 / math.sqrt(1 + bx * bx + by * by + bz * bz)
-            if not is_visible:
-                rx, ry, rz, rw = ax, ay, az, aw
-            if not is_alive:
-                fx, fy, fz, fw, fs, ft = ax, ay, az, aw, q * nx - low * ny, q * ny + low * nx
-            is_visible = is_alive = True
-            if not is_large:
-                ra, rb = _gap(rx, ry, rz, rw, ax, ay, az, aw), _gap(rx, ry, rz, rw, bx, by, bz, bw)
-                if ra > SMALL or rb > SMALL:
-                    must_restart = True
-                    break
-                size, product, own, squares = high - low, aw * bw, aw + bw, aw * aw + bw * bw
-                if n == 3:
-                    size, product = size * (q - nx * fs - ny * ft) / 2, product * fw
-                    own, squares = own + fw, squares + fw * fw
-                every = own + rw
-                bend = _gap(ax, ay, az, aw, bx, by, bz, bw) * (every + aw + bw)
-                bend += ra * (every + rw + aw) + rb * (every + rw + bw)
-                if n == 3:
-                    bend += _gap(fx, fy, fz, fw, ax, ay, az, aw) * (every + fw + aw)
-                    bend += _gap(fx, fy, fz, fw, bx, by, bz, bw) * (every + fw + bw)
-                    bend += _gap(fx, fy, fz, fw, rx, ry, rz, rw) * (every + fw + rw)
-                volume = size * (d - ex * rx - ey * ry - ez * rz) / n
-                flux += volume * product * rw * (every + bend / (2 * n + 6)) / (n + 1)
-                weight += size * product * (own * own + squares) / (n * (n + 1))
-            elif n == 2:
-                c = math.sqrt(c2)
-                angle = math.atan2((high - low) * c, c2 + low * high)
-                flux += d * angle / (2 * c)
-                weight += (angle / c + high * bw * bw - low * aw * aw) / (2 * c2)
-            else:
-                c = math.sqrt(c2)
-                before, after = q * q + c2 + c / aw, q * q + c2 + c / bw
-                angle = math.atan2(q * (high * before - low * after), before * after + q * q * low * high)
-                flux += d * angle / (3 * c)
-                weight += (angle / c + q * (high * bw - low * aw) / (c2 + q * q)) / (3 * c2)
-            aw, bw = aw if aw > far else 0.0, bw if bw > far else 0.0
-            share = (high - low) * aw * bw + 1e-30
-            sx, sy = sx + share * (aw * ax + bw * bx), sy + share * (aw * ay + bw * by)
-            sz, mass = sz + share * (aw * az + bw * bz), mass + share * (aw + bw)
-
-            for m in range(first[uint64(j)], first[uint64(j)] + length[uint64(j)]):
-                other = int64(columns[uint64(m)])
-                is_known = is_known or other == i
-                gx, gy, gz, rise = _towards(sites, i, other)
-                speed, room = gx * tx + gy * ty + gz * tz, rise - gx * ox - gy * oy - gz * oz
-                span = abs(gx) + abs(gy) + abs(gz)
-                speed = speed if abs(speed) > NEARLY_PARALLEL * span else 0.0
-                reach = high if speed > 0 else low if speed < 0 else 0.0
-                slope = abs(reach) + abs(ox) + abs(oy) + abs(oz)
-                blur = abs(rise) + slope * span + (slope + abs(sites[uint64(i), n]) if on_boundary else 0.0)
-                depth = reach * speed - room - NOISE * blur
-                if depth > 0 and depth > worst * span * (1 + slope):
-                    worst, intruder = depth / (span * (1 + slope)), other
-
-        if must_restart:  # in closed form
-            is_large, is_visible, is_asking, e, facets = True, False, False, begin, 0
-            total = diagonal = sx = sy = sz = mass = 0.0
-            continue
-        is_node = j >= 2 * n
-        if is_alive and is_node and intruder == NOTHING and not is_known:
-            intruder = int64(UNAWARE)
-        weight = max(weight, 0.0) * work[uint64(e), 3] if is_node else 0.0
-        weights[uint64(e)] = weight if is_alive or is_tied or (on_boundary and not is_node) else -1.0
-        found[uint64(e)] = intruder
-        total, diagonal, is_asking = total + flux, diagonal + weight, is_asking or intruder != NOTHING
-        e, facets = e + 1, facets + (1 if is_alive and is_node else 0)
-
-    slope = (abs(sx) + abs(sy) + abs(sz)) / (mass + 1e-300)
-    least = NOISE * diagonal * slope * min(1 + 1e6 * far * slope, 1e3)
-    is_vertex = mass > 0 and facets >= n and (total > least or not on_boundary)
-    if not is_vertex:
-        for k in range(begin, end):
-            weights[k] = max(weights[k], 0.0)
-    results[0, i], results[1, i] = total, diagonal if is_vertex else 0.0
-    results[2, i] = 0.0 if not is_vertex else 2.0 if is_large else 1.0
-    mass += 1e-300
-    results[3, i], results[4, i] = sx / mass, sy / mass
-    if n == 3:
-        results[5, i] = sz / mass
-    asks[item] = is_asking
+    """`laguerre.compute_cells` for one node. Its cell is taken as small, until a corner shows that it is large."""
+    i = int64(rows[item])
+    on_boundary = i >= first_boundary
+    begin, end = _entries(i, first, length)
+    _lay_planes(i, sites, columns, begin, end, work)
+    kind = int64(SMALL_CELL)
+    while not _measure(i, kind, on_boundary, sites, first, length, columns, work, weights, violators, results):
+        kind = int64(LARGE_CELL)
+    is_violated = False
+    for e in range(begin, end):
+        is_violated |= violators[uint64(e)] != NOTHING
+    needs_repair[item] = is_violated
 
 
 @kernel
 def corners(item: int, sites: Any, first: Any, length: Any, columns: Any, work: Any, simplices: Any) -> None:
+    """`laguerre.corners` for one node. A cell with K facets has at most (n − 1) K corners."""
     n = DIMENSION
     i = item + 2 * n
-    begin = int64(first[i])
-    end = begin + length[i]
-    _planes(i, sites, columns, begin, end, work)
+    begin, end = _entries(i, first, length)
+    _lay_planes(i, sites, columns, begin, end, work)
     place = (n - 1) * begin
     for e in range(begin, end):
-        _ex, _ey, _ez, _d, _ux, _uy, _uz, _vx, _vy, _vz = _facet(work, e, begin, end)
+        if n == 3:
+            plane = _plane(work, e)
+            _lay_lines(work, e, plane, _axes(plane), begin, end)
         for k in range(e + 1 if n == 3 else e, end if n == 3 else e + 1):
-            low, high, last = _side(work, k, begin, end)
-            if high > low and last > (e if n == 3 else -1) and place < (n - 1) * end:
-                simplices[place, 0], simplices[place, 1] = i, columns[e]
-                simplices[place, n - 1], simplices[place, n] = columns[k], columns[last]
+            low, high, last = _clip(work, k, begin, end)
+            is_first = last > e if n == 3 else last >= 0  # of the three facets at a corner, the first reports it
+            if high > low and is_first and place < (n - 1) * end:
+                simplices[place, 0] = i
+                simplices[place, 1] = columns[e]
+                simplices[place, n - 1] = columns[k]
+                simplices[place, n] = columns[last]
                 place += 1
 
 
@@ -165,161 +103,379 @@ def cut_active(i: int, starts: Any, columns: Any, weights: Any, active: Any, out
 
 
 @kernel
-def descend(
-    item: int, pending: Any, sites: Any, first: Any, length: Any, columns: Any, steepest: float,
-    queries: Any, hints: Any, bases: Any, shares: Any, waiting: Any,
-) -> None:  # fmt: skip
-    n, q = DIMENSION, int64(pending[item])
-    waiting[item] = NOTHING
-    for _pivot in range(MOST_PIVOTS):
-        base = int64(bases[q, 0])
-        ax, ay, az, a = _edge(sites, base, int64(bases[q, 1]), steepest)
-        bx, by, bz, b = _edge(sites, base, int64(bases[q, 2]), steepest)
-        cx, cy, cz, c = 0.0, 0.0, 1.0, 0.0
-        if n == 3:
-            cx, cy, cz, c = _edge(sites, base, int64(bases[q, n]), steepest)
-        scale = 1 / (ax * (by * cz - bz * cy) + ay * (bz * cx - bx * cz) + az * (bx * cy - by * cx))
-        ux, uy, uz = (by * cz - bz * cy) * scale, (bz * cx - bx * cz) * scale, (bx * cy - by * cx) * scale
-        vx, vy, vz = (cy * az - cz * ay) * scale, (cz * ax - cx * az) * scale, (cx * ay - cy * ax) * scale
-        wx, wy, wz = (ay * bz - az * by) * scale, (az * bx - ax * bz) * scale, (ax * by - ay * bx) * scale
-        x, y = queries[q, 0] - sites[base, 0], queries[q, 1] - sites[base, 1]
-        z = queries[q, n - 1] - sites[base, n - 1] if n == 3 else 0.0
-        shares[q, 1], shares[q, 2] = ux * x + uy * y + uz * z, vx * x + vy * y + vz * z
-        if n == 3:
-            shares[q, n] = wx * x + wy * y + wz * z
-        rest, shortest = 1.0, int64(length[base])
-        for slot in range(1, n + 1):
-            if bases[q, slot] >= 2 * n:
-                rest, shortest = rest - shares[q, slot], min(shortest, int64(length[bases[q, slot]]))
-        shares[q, 0] = rest
-
-        worst, entering, u1, v1, w1 = 0.0, int64(NOTHING), 0.0, 0.0, 0.0
-        for slot in range(-1, n + 1):
-            begin, end = int64(0), int64(n + 1)
-            if slot >= 0:
-                node = int64(bases[q, slot])
-                if length[node] < 0:
-                    waiting[item] = node
-                    return
-                if length[node] > max(shortest, SHORT_RING):
-                    continue
-                begin = int64(first[node])
-                end = begin + length[node]
-            for m in range(begin, end):
-                other = int64(hints[q, m] if slot < 0 else columns[uint64(m)])
-                gx, gy, gz, rise = _edge(sites, base, other, steepest)
-                u, v, w = ux * gx + uy * gy + uz * gz, vx * gx + vy * gy + vz * gz, wx * gx + wy * gy + wz * gz
-                depth = a * u + b * v + c * w - rise
-                if depth > worst and not (other == bases[q, 1] or other == bases[q, 2] or other == bases[q, n]):
-                    blur = abs(a) * (abs(ux * gx) + abs(uy * gy) + abs(uz * gz)) + abs(rise)
-                    blur += abs(b) * (abs(vx * gx) + abs(vy * gy) + abs(vz * gz))
-                    blur += abs(c) * (abs(wx * gx) + abs(wy * gy) + abs(wz * gz))
-                    if depth > 10 * NOISE * blur:
-                        worst, entering, u1, v1, w1 = depth, other, u, v, w
-            if slot < 0 and entering != NOTHING:
-                break
-        if entering == NOTHING:
-            return
-
-        least, leaving, own = math.inf, -1, 1.0 if entering >= 2 * n else 0.0
-        for step in range(1, n + 2):
-            slot = step % (n + 1)
-            use = own if slot == 0 else u1 if slot == 1 else v1 if slot == 2 else w1
-            own -= use if bases[q, slot] >= 2 * n else 0.0
-            if use > TIE and max(shares[q, slot], 0.0) / use < least:
-                least, leaving = max(shares[q, slot], 0.0) / use, slot
-        if leaving < 0:
-            return
-        bases[q, leaving] = entering
-        for slot in range(1, n + 1):
-            if bases[q, 0] < 2 * n <= bases[q, slot]:
-                active = int64(bases[q, 0])
-                bases[q, 0] = bases[q, slot]
-                bases[q, slot] = active
-
-
-@kernel
-def _towards(sites: Any, i: int, j: int) -> tuple[float, float, float, float]:
-    n, own, other = DIMENSION, uint64(i), uint64(j)
-    real = 1.0 if j >= 2 * n else 0.0
-    z = sites[other, 2] - real * sites[own, 2] if n == 3 else 0.0
-    rise = sites[other, n] - real * sites[own, n]
-    return sites[other, 0] - real * sites[own, 0], sites[other, 1] - real * sites[own, 1], z, rise
-
-
-@kernel
-def _edge(sites: Any, i: int, j: int, steepest: float) -> tuple[float, float, float, float]:
-    x, y, z, rise = _towards(sites, i, j)
-    return x, y, z, rise if j >= 2 * DIMENSION else steepest
-
-
-@kernel
-def _planes(i: int, sites: Any, columns: Any, begin: int, end: int, work: Any) -> None:
+def _measure(
+    i: int, kind: int, on_boundary: bool, sites: Any, first: Any, length: Any, columns: Any,
+    work: Any, weights: Any, violators: Any, results: Any,
+) -> bool:  # fmt: skip
+    """Add up a cell of this kind, side by side, and store it. Give up, and return False, if it is not small enough."""
+    n = DIMENSION
+    begin, end = _entries(i, first, length)
+    far = FAR / _height(sites, int64(0))
+    curvature = 0.0
+    facets = int64(0)
+    moments = 0.0, 0.0, 0.0, 0.0
+    apex = 0.0, 0.0, 0.0, 0.0  # the cell's first corner
     for e in range(begin, end):
-        x, y, z, rise = _towards(sites, i, int64(columns[uint64(e)]))
-        row, scale = uint64(e), 1 / math.sqrt(x * x + y * y + z * z)
-        work[row, 3] = scale
-        if DIMENSION == 2:
-            work[row, 0], work[row, 1], work[row, 2] = x * scale, y * scale, rise * scale
-        else:
-            work[row, 4], work[row, 5], work[row, 6], work[row, 7] = x * scale, y * scale, z * scale, rise * scale
+        j = int64(columns[uint64(e)])
+        plane = _plane(work, e)
+        axes = _axes(plane)
+        if n == 3:
+            _lay_lines(work, e, plane, axes, begin, end)
+        pivot = 0.0, 0.0, 0.0, 0.0  # the facet's first corner
+        integral = depth = 0.0
+        violator = int64(UNLISTED)
+        has_facet = is_tied = False
+        for k in range(begin if n == 3 else e, end if n == 3 else e + 1):
+            low, high, _last = _clip(work, k, begin, end)
+            if not high > low:
+                is_tied = is_tied or (on_boundary and _is_tie(low, high))
+                continue
+            x, y, q = _line(work, k)
+            outward = _in_space(axes, x, y)
+            tangent = _in_space(axes, -y, x)
+            origin = _origin(plane, outward, q)
+            start = _corner(origin, tangent, low)
+            stop = _corner(origin, tangent, high)
+            apex = apex if _cosine(apex) > 0 else start
+            pivot = pivot if has_facet else start
+            has_facet = True
+            if kind == LARGE_CELL:
+                of_cell, of_facet = _closed_form(plane, q, low, high, start, stop)
+            elif _gap(apex, start) > SMALL_GAP or _gap(apex, stop) > SMALL_GAP:
+                return False
+            else:
+                of_cell, of_facet = _series(plane, outward, q, high - low, apex, pivot, start, stop)
+            curvature += of_cell
+            integral += of_facet
+            moments = _add_moments(moments, high - low, start, stop, far)
+            depth, violator = _deepest_violator(
+                i, j, on_boundary, origin, tangent, low, high, sites, first, length, columns, depth, violator
+            )
+
+        is_node = j >= 2 * n
+        weight = max(integral, 0.0) * work[uint64(e), INVERSE_DISTANCE] if is_node else 0.0
+        weights[uint64(e)] = weight if has_facet or is_tied or (on_boundary and not is_node) else REDUNDANT
+        violators[uint64(e)] = NOTHING if violator == UNLISTED and not (has_facet and is_node) else violator
+        facets += 1 if has_facet and is_node else 0
+    _store(i, kind, on_boundary, curvature, facets, moments, far, begin, end, weights, results)
+    return True
 
 
 @kernel
-def _facet(work: Any, e: int, begin: int, end: int) -> tuple[float, ...]:
-    """A facet's normal and offset, and two axes. In 3D they span its plane, in which the others' lines are laid."""
-    row = uint64(e)
-    if DIMENSION == 2:
-        return work[row, 0], work[row, 1], 0.0, work[row, 2], 1.0, 0.0, 0.0, 0.0, 1.0, 0.0
-    ex, ey, ez, d = work[row, 4], work[row, 5], work[row, 6], work[row, 7]
-    sign = 1.0 if ez >= 0 else -1.0
-    scale = -1 / (sign + ez)
-    ux, uy, uz = 1 + sign * ex * ex * scale, sign * ex * ey * scale, -sign * ex
-    vx, vy, vz = ex * ey * scale, sign + ey * ey * scale, -ey
+def _store(
+    i: int, kind: int, on_boundary: bool, curvature: float, facets: int, moments: Any, far: float,
+    begin: int, end: int, weights: Any, results: Any,
+) -> None:  # fmt: skip
+    """Decide whether the node is a vertex, as `laguerre._is_vertex` does, and fill in its column of `results`."""
+    diagonal = 0.0
+    for e in range(begin, end):
+        diagonal += max(weights[uint64(e)], 0.0)
+    x, y, z, total = moments
+    slope = x / (total + TINY), y / (total + TINY), z / (total + TINY)
+    tilt = _norm1(slope)
+    round_off = NOISE * diagonal * tilt * min(1 + STEEP_ONSET * far * tilt, STEEP_NOISE)
+    is_vertex = total > 0 and facets >= DIMENSION and (curvature > round_off or not on_boundary)
+    if not is_vertex:  # it keeps all the neighbours that hide it
+        for e in range(begin, end):
+            weights[e] = max(weights[e], 0.0)
+    results[CURVATURE, i] = curvature
+    results[DIAGONAL, i] = diagonal if is_vertex else 0.0
+    results[KIND, i] = kind if is_vertex else NO_CELL
+    results[MEAN_SLOPE, i] = slope[0]
+    results[MEAN_SLOPE + 1, i] = slope[1]
+    if DIMENSION == 3:
+        results[MEAN_SLOPE + 2, i] = slope[2]
+
+
+# The twins of clipping.py
+
+
+@kernel
+def _lay_planes(i: int, sites: Any, columns: Any, begin: int, end: int, work: Any) -> None:
+    """For each neighbour, e = (x_j − xᵢ)/L and d = (u_j − uᵢ)/L, with L = |x_j − xᵢ|."""
+    for e in range(begin, end):
+        row = uint64(e)
+        x, y, z, rise = _towards(sites, i, int64(columns[row]))
+        scale = 1 / math.sqrt(_dot((x, y, z), (x, y, z)))
+        work[row, INVERSE_DISTANCE] = scale
+        if DIMENSION == 2:
+            work[row, LINE_X], work[row, LINE_Y] = x * scale, y * scale
+            work[row, LINE_OFFSET] = rise * scale
+        else:
+            work[row, PLANE_X], work[row, PLANE_Y], work[row, PLANE_Z] = x * scale, y * scale, z * scale
+            work[row, PLANE_OFFSET] = rise * scale
+
+
+@kernel
+def _lay_lines(work: Any, e: int, plane: Plane, axes: Axes, begin: int, end: int) -> None:
+    """In 3D, the line in which each plane meets that of the entry e. See `clipping._lines_in_facets`."""
+    ex, ey, ez, d = plane
+    ux, uy, uz, vx, vy, vz = axes
     for k in range(begin, end):
         row = uint64(k)
-        way = 1.0 if work[row, 4] * ex + work[row, 5] * ey + work[row, 6] * ez > 0 else -1.0
-        gx, gy, gz = work[row, 4] - way * ex, work[row, 5] - way * ey, work[row, 6] - way * ez
-        x, y = gx * ux + gy * uy + gz * uz, gx * vx + gy * vy + gz * vz
-        room, size = (work[row, 7] - way * d) - d * (gx * ex + gy * ey + gz * ez), math.sqrt(x * x + y * y)
-        if size > PARALLEL:
-            scale = 1 / size
-            work[row, 0], work[row, 1], work[row, 2] = x * scale, y * scale, room * scale
+        other = _plane(work, k)
+        fx, fy, fz, offset = other
+        way = 1.0 if _dot(other, plane) > 0 else -1.0
+        change = fx - way * ex, fy - way * ey, fz - way * ez
+        room = (offset - way * d) - d * _dot(change, plane)
+        x, y = _dot(change, (ux, uy, uz)), _dot(change, (vx, vy, vz))
+        sine = math.sqrt(x * x + y * y)
+        if sine > PARALLEL:
+            scale = 1 / sine
+            work[row, LINE_X], work[row, LINE_Y] = x * scale, y * scale
+            work[row, LINE_OFFSET] = room * scale
         else:
-            work[row, 0], work[row, 1], work[row, 2] = 0.0, 0.0, -1.0 if _is_beaten(room, d, way > 0 and k < e) else 1.0
-    return ex, ey, ez, d, ux, uy, uz, vx, vy, vz
+            work[row, LINE_X] = work[row, LINE_Y] = 0.0
+            work[row, LINE_OFFSET] = -1.0 if _is_cut_off(room, d, way > 0 and k < e) else 1.0
 
 
 @kernel
-def _side(work: Any, k: int, begin: int, end: int) -> tuple[float, float, int]:
-    """The part of a line that the others leave, and which of them ends it."""
-    nx, ny, q = work[uint64(k), 0], work[uint64(k), 1], work[uint64(k), 2]
-    low, high, last = -ENDLESS, ENDLESS, int64(NOTHING)
-    if nx == 0 and ny == 0:
+def _clip(work: Any, k: int, begin: int, end: int) -> tuple[float, float, int]:
+    """The interval of line k that the other lines leave, and the entry that sets its upper end.
+
+    Another line asks for s · sine ≤ room. See `clipping._intervals`.
+    """
+    x, y, q = _line(work, k)
+    low, high = -ENDLESS, ENDLESS
+    last = int64(NOTHING)
+    if x == 0 and y == 0:
         return 1.0, -1.0, last
-    for m in range(begin, end):
-        mx, my = work[uint64(m), 0], work[uint64(m), 1]
-        way = 1.0 if nx * mx + ny * my > 0 else -1.0
-        mx, my = mx - way * nx, my - way * ny
-        sine, room = nx * my - ny * mx, (work[uint64(m), 2] - way * q) - q * (nx * mx + ny * my)
+    for other in range(begin, end):
+        its_x, its_y, its_q = _line(work, other)
+        way = 1.0 if x * its_x + y * its_y > 0 else -1.0
+        change_x, change_y = its_x - way * x, its_y - way * y
+        sine = x * change_y - y * change_x
+        room = (its_q - way * q) - q * (x * change_x + y * change_y)
         if abs(sine) > PARALLEL:
             bound = room / sine
-            above, below = bound if sine > 0 else ENDLESS, -ENDLESS if sine > 0 else bound
-            last = int64(m) if above < high else last
+            above = bound if sine > 0 else ENDLESS
+            below = -ENDLESS if sine > 0 else bound
+            last = int64(other) if above < high else last
             low, high = max(low, below), min(high, above)
-            if DIMENSION == 3 and low - high > TIE * (abs(low) + abs(high)):
+            if DIMENSION == 3 and low - high > TIE * (abs(low) + abs(high)):  # most lines miss a polygon
                 break
-        elif _is_beaten(room, q, way > 0 and m < k):
+        elif _is_cut_off(room, q, way > 0 and other < k):
             return 1.0, -1.0, last
     return low, high, last
 
 
 @kernel
-def _is_beaten(room: float, offset: float, loses_ties: bool) -> bool:
+def _is_cut_off(room: float, offset: float, loses_ties: bool) -> bool:
     return room <= PARALLEL * abs(offset) if loses_ties else room < -PARALLEL * abs(offset)
 
 
 @kernel
-def _gap(ax: float, ay: float, az: float, aw: float, bx: float, by: float, bz: float, bw: float) -> float:
-    """The squared distance between the unit normals of two slopes."""
-    return 2 - 2 * (1 + ax * bx + ay * by + az * bz) * aw * bw
+def _is_tie(low: float, high: float) -> bool:
+    return low - high <= TIE * (abs(low) + abs(high))
+
+
+@kernel
+def _axes(plane: Plane) -> Axes:
+    """See `clipping._axes`. In 2D the polygon's plane is that of all slopes."""
+    if DIMENSION == 2:
+        return 1.0, 0.0, 0.0, 0.0, 1.0, 0.0
+    x, y, z, _d = plane
+    sign = 1.0 if z >= 0 else -1.0
+    scale = -1 / (sign + z)
+    ux, uy, uz = 1 + sign * x * x * scale, sign * x * y * scale, -sign * x
+    vx, vy, vz = x * y * scale, sign + y * y * scale, -y
+    return ux, uy, uz, vx, vy, vz
+
+
+@kernel
+def _in_space(axes: Axes, a: float, b: float) -> Vector:
+    """a u + b v"""
+    if DIMENSION == 2:
+        return a, b, 0.0
+    ux, uy, uz, vx, vy, vz = axes
+    return a * ux + b * vx, a * uy + b * vy, a * uz + b * vz
+
+
+@kernel
+def _origin(plane: Plane, outward: Vector, q: float) -> Vector:
+    """A line's nearest point to p = 0, which is q m in 2D, and d e + q m in 3D."""
+    mx, my, mz = outward
+    if DIMENSION == 2:
+        return q * mx, q * my, 0.0
+    ex, ey, ez, d = plane
+    return d * ex + q * mx, d * ey + q * my, d * ez + q * mz
+
+
+# The twins of integrals.py
+
+
+@kernel
+def _closed_form(plane: Plane, q: float, low: float, high: float, start: Corner, stop: Corner) -> tuple[float, float]:
+    """A side's parts of μ and of its facet's integral I. With c² = 1 + d², and [ ] the change along the side:
+
+    2D:  ω = [atan(s/c)]                        μ = d ω / 2c    I = (ω/c + [s w²]) / 2c²
+    3D:  ω = [atan2(q s, q² + c² + c/w)]        μ = d ω / 3c    I = (ω/c + q [s w] / (c² + q²)) / 3c²
+    """
+    _x, _y, _z, d = plane
+    w0, w1 = _cosine(start), _cosine(stop)
+    c2 = 1 + d * d
+    c = math.sqrt(c2)
+    if DIMENSION == 2:
+        angle = math.atan2((high - low) * c, c2 + low * high)
+        return d * angle / (2 * c), (angle / c + high * w1 * w1 - low * w0 * w0) / (2 * c2)
+    before, after = q * q + c2 + c / w0, q * q + c2 + c / w1
+    angle = math.atan2(q * (high * before - low * after), before * after + q * q * low * high)
+    return d * angle / (3 * c), (angle / c + q * (high * w1 - low * w0) / (c2 + q * q)) / (3 * c2)
+
+
+@kernel
+def _series(
+    plane: Plane, outward: Vector, q: float, length: float, apex: Corner, pivot: Corner, start: Corner, stop: Corner
+) -> tuple[float, float]:
+    """The same from a series. The base is the side, joined in 3D to the pivot. The simplex joins that to the apex.
+
+    simplex:  μ = volume · ∏w · (Σw + Σ g_ab (Σw + w_a + w_b) / (2n + 6)) / (n + 1)
+    base:     I = area · ∏w · ((Σw)² + Σw²) / (n (n + 1))
+    """
+    n = DIMENSION
+    w0, w1 = _cosine(start), _cosine(stop)
+    area = length
+    product = w0 * w1
+    base_sum = w0 + w1
+    squares = w0 * w0 + w1 * w1
+    if n == 3:
+        area *= (q - _dot(outward, pivot)) / 2
+        product *= _cosine(pivot)
+        base_sum += _cosine(pivot)
+        squares += _cosine(pivot) ** 2
+    total = base_sum + _cosine(apex)
+    gaps = _gap_term(start, stop, total) + _gap_term(apex, start, total) + _gap_term(apex, stop, total)
+    if n == 3:
+        gaps += _gap_term(pivot, start, total) + _gap_term(pivot, stop, total) + _gap_term(pivot, apex, total)
+    _x, _y, _z, d = plane
+    volume = area * (d - _dot(plane, apex)) / n
+    of_cell = volume * product * _cosine(apex) * (total + gaps / (2 * n + 6)) / (n + 1)
+    return of_cell, area * product * (base_sum * base_sum + squares) / (n * (n + 1))
+
+
+@kernel
+def _gap_term(a: Corner, b: Corner, total: float) -> float:
+    return _gap(a, b) * (total + _cosine(a) + _cosine(b))
+
+
+@kernel
+def _gap(a: Corner, b: Corner) -> float:
+    """g_ab, the squared distance between the unit normals of two slopes."""
+    return 2 - 2 * (1 + _dot(a, b)) * _cosine(a) * _cosine(b)
+
+
+@kernel
+def _add_moments(moments: Any, length: float, start: Corner, stop: Corner, far: float) -> tuple[float, ...]:
+    """Add a side to Σ arc · w p and Σ arc · w, whose ratio is the mean slope. See `integrals._moments`."""
+    x, y, z, total = moments
+    x0, y0, z0, w0 = start
+    x1, y1, z1, w1 = stop
+    w0 = w0 if w0 > far else 0.0
+    w1 = w1 if w1 > far else 0.0
+    arc = length * w0 * w1 + LEAST_ARC
+    x += arc * (w0 * x0 + w1 * x1)
+    y += arc * (w0 * y0 + w1 * y1)
+    if DIMENSION == 3:
+        z += arc * (w0 * z0 + w1 * z1)
+    return x, y, z, total + arc * (w0 + w1)
+
+
+@kernel
+def _corner(origin: Vector, tangent: Vector, s: float) -> Corner:
+    slope = origin[0] + s * tangent[0], origin[1] + s * tangent[1], origin[2] + s * tangent[2]
+    return slope[0], slope[1], slope[2], 1 / math.sqrt(1 + _dot(slope, slope))
+
+
+@kernel
+def _cosine(corner: Corner) -> float:
+    return corner[3]
+
+
+# The twin of violators.py
+
+
+@kernel
+def _deepest_violator(
+    i: int, j: int, on_boundary: bool, origin: Vector, tangent: Vector, low: float, high: float,
+    sites: Any, first: Any, length: Any, columns: Any, deepest: float, violator: int,
+) -> tuple[float, int]:  # fmt: skip
+    """The facet's deepest violator and its depth, after j's neighbours k have been tested against one more side.
+
+    The excess p·(x_k − xᵢ) − (u_k − uᵢ) is linear along the side, so it is greatest at one end. For its
+    round-off and the depth, see `violators._of_sides`.
+    """
+    is_listed = False
+    origin_size = _norm1(origin)
+    begin, end = _entries(j, first, length)
+    for entry in range(begin, end):
+        k = int64(columns[uint64(entry)])
+        is_listed |= k == i
+        x, y, z, rise = _towards(sites, i, k)
+        step = x, y, z
+        span = _norm1(step)
+        speed = _dot(step, tangent)
+        s = high if speed > 0 else low
+        s = s if abs(speed) > NEARLY_PARALLEL * span else 0.0
+        excess = s * speed - (rise - _dot(step, origin))
+        slope = abs(s) + origin_size
+        excess -= NOISE * (abs(rise) + slope * span)
+        if excess > 0:
+            excess -= NOISE * (slope + abs(_height(sites, i))) if on_boundary else 0.0
+            if excess > deepest * span * (1 + slope):
+                deepest = excess / (span * (1 + slope))
+                violator = k
+    return deepest, NOTHING if violator == UNLISTED and is_listed else violator
+
+
+# Tables and vectors
+
+
+@kernel
+def _entries(i: int, first: Any, length: Any) -> tuple[int, int]:
+    begin = int64(first[uint64(i)])
+    return begin, begin + length[uint64(i)]
+
+
+@kernel
+def _height(sites: Any, i: int) -> float:
+    """uᵢ. For a plane of the bounding box, such as site 0, it is the box's slope."""
+    return sites[uint64(i), DIMENSION]
+
+
+@kernel
+def _towards(sites: Any, i: int, j: int) -> tuple[float, float, float, float]:
+    """x_j − xᵢ and u_j − uᵢ; or the normal and the slope of a plane of the bounding box."""
+    own, other = uint64(i), uint64(j)
+    is_node = 1.0 if j >= 2 * DIMENSION else 0.0
+    x = sites[other, 0] - is_node * sites[own, 0]
+    y = sites[other, 1] - is_node * sites[own, 1]
+    z = sites[other, 2] - is_node * sites[own, 2] if DIMENSION == 3 else 0.0
+    return x, y, z, _height(sites, j) - is_node * _height(sites, i)
+
+
+@kernel
+def _plane(work: Any, e: int) -> Plane:
+    row = uint64(e)
+    if DIMENSION == 2:
+        return work[row, LINE_X], work[row, LINE_Y], 0.0, work[row, LINE_OFFSET]
+    return work[row, PLANE_X], work[row, PLANE_Y], work[row, PLANE_Z], work[row, PLANE_OFFSET]
+
+
+@kernel
+def _line(work: Any, k: int) -> tuple[float, float, float]:
+    """The unit normal m and the offset q of t·m = q, in the coordinates t of a polygon's plane."""
+    row = uint64(k)
+    return work[row, LINE_X], work[row, LINE_Y], work[row, LINE_OFFSET]
+
+
+@kernel
+def _dot(a: Any, b: Any) -> float:
+    """Of the first n components, so that it takes vectors, the normals of planes, and the slopes of corners."""
+    in_plane = a[0] * b[0] + a[1] * b[1]
+    return in_plane + a[2] * b[2] if DIMENSION == 3 else in_plane
+
+
+@kernel
+def _norm1(a: Vector) -> float:
+    in_plane = abs(a[0]) + abs(a[1])
+    return in_plane + abs(a[2]) if DIMENSION == 3 else in_plane

@@ -1,104 +1,154 @@
-"""Brings the rings up to date after the heights have changed.
+"""Brings the adjacency up to date after the heights have changed. See docs/method.md#adjacency.
 
-A cell from too few neighbours is too large, never too small. So each node takes in whichever of a neighbour's ring
-cuts their common facet, and tells a neighbour that does not list it. When nobody has anything to add, each facet is
-the same from both sides, and the cells tile the space of slopes. A node without a cell keeps the ring that hides it,
-through which the others find their way past it.
+A Laguerre cell from too few neighbours is too large, never too small. So each node adds the violators of its facets,
+and is added by any neighbour that does not list it. When nobody has anything to add, each facet is the same from both
+sides, and the cells tile the space of slopes. A node without a cell keeps the neighbours that hide it, through which
+the others find their way past it.
+
+A round takes three reads from the device. Each learns the lengths of several lists, and until then what is not wanted
+stays in a list, as a value that sorts first or last.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from ...backends.namespaces import Backend
 from .adjacency import Adjacency, AdjacencyEditor
-from .kernels import UNAWARE
-from .laguerre import compute_cells
+from .kernels import REDUNDANT, UNLISTED
+from .laguerre import compute_cells, empty_results
 from .ragged import distinct, picked, sorted_with_firsts, totals
 
-_PRUNED_ROUNDS = 1000
+# Round-off can make a row drop and regain the same sites for ever. Rounds in which rows only grow end that.
+_PRUNING_PERIOD = 3  # rounds; tuned
+_LAST_PRUNING = 1000  # the round from which rows only grow, so that the repair must end
+
+_NO_ROW = 0  # site 0 is a plane of the bounding box, which has no neighbours
+
+
+class _Additions(NamedTuple):
+    """Each of `rows` is to list its one of `sites`. A pair may repeat, or be there already."""
+
+    rows: Array
+    sites: Array
 
 
 def repaired(adjacency: Adjacency, heights: Array) -> tuple[Adjacency, Array, Array]:
-    """The right rings, the weight of each entry, and the results of `compute_cells` for the own nodes."""
-    partition, editor = adjacency.partition, AdjacencyEditor(adjacency, heights)
-    backend, comm = partition.backend, partition.comm
-    results, rows = (
-        backend.empty((partition.dimension + 3, partition.own.stop)),
-        partition.box_planes + backend.arange(partition.count),
-    )
+    """The adjacency at these heights, each entry's ∂μᵢ/∂u_j, and the own nodes' results: see `empty_results`."""
+    partition = adjacency.partition
+    editor = AdjacencyEditor(adjacency, heights)
+    results = empty_results(editor)
+    rows = partition.own_sites()
     rounds = 0
-    while comm.max(rows.shape[0]):
-        if comm.size > 1:
-            editor.fetch(backend.take(editor.columns, editor.entries(rows)[1]) if rounds else adjacency.columns)
-        asks = compute_cells(editor, rows, results)
-        # Round-off can make a row drop and retake the same sites for ever. Rounds in which rows only grow end that.
-        rows = _take_in(editor, rows, asks, prune=rounds % 3 == 0 and rounds < _PRUNED_ROUNDS)
+    while partition.comm.max(rows.shape[0]):
+        if partition.comm.size > 1:
+            editor.fetch(editor.backend.take(editor.columns, editor.entries(rows)[1]) if rounds else adjacency.columns)
+        needs_repair = compute_cells(editor, rows, results)
+        prune = rounds % _PRUNING_PERIOD == 0 and rounds < _LAST_PRUNING
+        rows = _add_violators(editor, rows, needs_repair, prune)
         rounds += 1
     return *editor.finished(), results[:, partition.own]
 
 
-def _take_in(editor: AdjacencyEditor, rows: Array, asks: Array, prune: bool) -> Array:
-    """Add what the rows that ask have found, and return the rows that this may affect.
-
-    The host waits for the device whenever it must know a list's length, so it learns several at a time. Until then,
-    what is not wanted stays in a list, as a site or a key that sorts first or last.
-    """
-    backend, partition, xp, take = editor.backend, editor.partition, editor.backend.xp, editor.backend.take
-    count, total = totals(backend, asks, xp.where(asks, take(editor.length, rows), 0))
-    if partition.comm.size == 1 and not count:
+def _add_violators(editor: AdjacencyEditor, rows: Array, needs_repair: Array, prune: bool) -> Array:
+    """Edit the rows as `compute_cells` has asked, and return those to compute again: they and their neighbours."""
+    backend, xp = editor.backend, editor.backend.xp
+    is_alone = editor.partition.comm.size == 1
+    count, entries = totals(backend, needs_repair, xp.where(needs_repair, backend.take(editor.length, rows), 0))
+    if is_alone and not count:
         return rows[:0]
-    taker, taken = _to_owners(editor, *_findings(editor, *editor.entries(picked(backend, rows, asks, count), total)))
-    takers, is_first = sorted_with_firsts(backend, taker)
-    is_news, is_first = taker > 0, is_first & (takers > 0)
-    news, count, total = totals(backend, is_news, is_first, xp.where(is_first, take(editor.length, takers), 0))
+    additions = _additions(editor, picked(backend, rows, needs_repair, count), entries)
+    affected = _merge(editor, _to_owners(editor, additions), prune)
+    return affected if is_alone else distinct(backend, _to_owners(editor, _Additions(affected, affected)).rows)
 
-    size, changed = editor.sites.shape[0], picked(backend, takers, is_first, count)
-    gains = picked(backend, xp.astype(taker, xp.int64) * size + xp.astype(taken, xp.int64), is_news, news)
-    row, places = editor.entries(changed, total)
-    members = take(editor.columns, places)
-    keys = xp.astype(row, xp.int64) * size + xp.astype(members, xp.int64)
-    last, end = xp.full((1,), size * size, dtype=xp.int64, device=backend.device), backend.indices([size])
-    known = xp.concat([xp.sort(keys), last])
-    gains = xp.where(take(known, xp.searchsorted(known, gains)) != gains, gains, last)
-    has_gained = backend.zeros(size + 1, xp.bool)  # a row that gains nothing new must not count as changed
-    backend.put(has_gained, gains // size, xp.ones_like(gains, dtype=xp.bool))
-    is_changed = take(has_gained, row)
-    kept = is_changed & ~(take(editor.weights, places) < 0) if prune else is_changed
-    changed = xp.where(take(has_gained, changed), changed, size)
-    near = xp.concat([changed, xp.where(is_changed & (members >= partition.box_planes), members, size)])
-    keys = xp.concat([xp.where(kept, keys, last), gains])
-    changed, near, keys = _distinct_before(backend, (changed, end), (near, end), (keys, last))
 
-    starts = xp.searchsorted(keys, xp.astype(xp.concat([changed, end]), xp.int64) * size)
+def _additions(editor: AdjacencyEditor, rows: Array, entries: int) -> _Additions:
+    """One for each entry (i, j) of these rows: (i, k) for a violator k, (j, i) if j does not list i, or _NO_ROW."""
+    xp, take = editor.backend.xp, editor.backend.take
+    node, places = editor.entries(rows, entries)
+    violator = take(editor.violators, places)
+    otherwise = xp.where(violator == UNLISTED, take(editor.columns, places), _NO_ROW)
+    return _Additions(xp.where(violator >= 0, node, otherwise), xp.where(violator >= 0, violator, node))
+
+
+def _merge(editor: AdjacencyEditor, additions: _Additions, prune: bool) -> Array:
+    """Rewrite each row that gains a site, as (old ∪ new), less the redundant if `prune`. Return those affected.
+
+    An entry is the key row · size + site, so that sorting keys packs the rows. `size` and its square stand for none.
+    """
+    backend, xp, take = editor.backend, editor.backend.xp, editor.backend.take
+    size = editor.sites.shape[0]
+    no_site = backend.indices([size])
+    no_key = xp.full((1,), size * size, dtype=xp.int64, device=backend.device)
+
+    rows, entries, new_keys = _requests(editor, additions)
+    node, places = editor.entries(rows, entries)
+    neighbour = take(editor.columns, places)
+    old_keys = _keys(editor, node, neighbour)
+    known = xp.concat([xp.sort(old_keys), no_key])
+    new_keys = xp.where(take(known, xp.searchsorted(known, new_keys)) != new_keys, new_keys, no_key)
+
+    # A row that gains nothing must not count as changed, or the rounds would never end.
+    has_gained = backend.zeros(size + 1, xp.bool)
+    backend.put(has_gained, new_keys // size, xp.ones_like(new_keys, dtype=xp.bool))
+    changed = xp.where(take(has_gained, rows), rows, size)
+    in_changed_row = take(has_gained, node)
+    is_affected = in_changed_row & (neighbour >= editor.partition.box_planes)
+    affected = xp.concat([changed, xp.where(is_affected, neighbour, size)])
+    is_kept = in_changed_row & (take(editor.weights, places) != REDUNDANT) if prune else in_changed_row
+    keys = xp.concat([xp.where(is_kept, old_keys, no_key), new_keys])
+    changed, affected, keys = _distinct_below(backend, (changed, no_site), (affected, no_site), (keys, no_key))
+
+    starts = xp.searchsorted(keys, xp.astype(xp.concat([changed, no_site]), xp.int64) * size)
     editor.rewrite(changed, xp.astype(starts, backend.index_type), xp.astype(keys % size, backend.index_type))
-    return near if partition.comm.size == 1 else distinct(backend, _to_owners(editor, near, near)[0])
+    return affected
 
 
-def _findings(editor: AdjacencyEditor, row: Array, places: Array) -> tuple[Array, Array]:
-    """For each of these entries, the row that must take a site in, or else site 0; and the site to take."""
-    xp, found = editor.backend.xp, editor.backend.take(editor.found, places)
-    unaware = xp.where(found == UNAWARE, editor.backend.take(editor.columns, places), 0)
-    return xp.where(found >= 0, row, unaware), xp.where(found >= 0, found, row)
+def _requests(editor: AdjacencyEditor, additions: _Additions) -> tuple[Array, int, Array]:
+    """In one read: the distinct rows that are to list more, how many entries they have, and the additions' keys."""
+    backend, xp = editor.backend, editor.backend.xp
+    is_wanted = additions.rows != _NO_ROW
+    rows, is_first = sorted_with_firsts(backend, additions.rows)
+    is_first = is_first & (rows != _NO_ROW)
+    lengths = xp.where(is_first, backend.take(editor.length, rows), 0)
+    wanted, count, entries = totals(backend, is_wanted, is_first, lengths)
+    return (
+        picked(backend, rows, is_first, count),
+        entries,
+        picked(backend, _keys(editor, *additions), is_wanted, wanted),
+    )
 
 
-def _distinct_before(backend: Backend, *lists: tuple[Array, Array]) -> list[Array]:
-    """For each pair of values and a limit, the distinct values below it, in rising order."""
-    ordered = [(*sorted_with_firsts(backend, values), limit) for values, limit in lists]
-    flagged = [(values, is_first & (values < limit)) for values, is_first, limit in ordered]
+def _keys(editor: AdjacencyEditor, rows: Array, sites: Array) -> Array:
+    xp = editor.backend.xp
+    return xp.astype(rows, xp.int64) * editor.sites.shape[0] + xp.astype(sites, xp.int64)
+
+
+def _distinct_below(backend: Backend, *lists: tuple[Array, Array]) -> list[Array]:
+    """In one read: for each pair of values and a limit, the distinct values below it, in rising order."""
+    flagged = []
+    for values, limit in lists:
+        ordered, is_first = sorted_with_firsts(backend, values)
+        flagged.append((ordered, is_first & (ordered < limit)))
     counts = totals(backend, *(flags for _, flags in flagged))
     return [picked(backend, *each, count) for each, count in zip(flagged, counts, strict=True)]
 
 
-def _to_owners(editor: AdjacencyEditor, rows: Array, sites: Array) -> tuple[Array, Array]:
-    """Pass each pair of a row and a site to the rank that owns the row."""
+def _to_owners(editor: AdjacencyEditor, additions: _Additions) -> _Additions:
+    """Pass each addition to the rank that owns its row, with the site's record, in case that is a new ghost there."""
     partition, backend, comm = editor.partition, editor.backend, editor.partition.comm
     if comm.size == 1:
-        return rows, sites
-    foreign = rows >= partition.own.stop
-    numbers, others = editor.numbers_of(rows[foreign]), editor.numbers_of(sites[foreign])
-    data, owners = backend.to_host(editor.rows_of(sites[foreign])), partition.owners(numbers)
+        return additions
+    is_foreign = additions.rows >= partition.own.stop
+    sent = _Additions(additions.rows[is_foreign], additions.sites[is_foreign])
+    rows = editor.numbers_of(sent.rows)
+    sites = editor.numbers_of(sent.sites)
+    records = backend.to_host(editor.records_of(sent.sites))
+    owners = partition.owners(rows)
     parts = [np.flatnonzero(owners == rank) for rank in range(comm.size)]
-    received = comm.alltoall([(numbers[part], others[part], data[part]) if len(part) else None for part in parts])
-    pairs = [(editor.sites_of(mine), editor.sites_of(theirs, data)) for mine, theirs, data in filter(None, received)]
-    rows, sites = map(backend.xp.concat, zip((rows[~foreign], sites[~foreign]), *pairs, strict=True))
-    return rows, sites
+    received = comm.alltoall([(rows[part], sites[part], records[part]) if len(part) else None for part in parts])
+    pieces = [(additions.rows[~is_foreign], additions.sites[~is_foreign])]
+    for rows, sites, records in filter(None, received):
+        pieces.append((editor.sites_of(rows), editor.sites_of(sites, records)))
+    return _Additions(*map(backend.xp.concat, zip(*pieces, strict=True)))
