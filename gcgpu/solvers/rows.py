@@ -45,7 +45,13 @@ def spans(backend: Backend, first: Array, length: Array, total: int | None = Non
 
 
 def _compact_fused(
-    backend: Backend, first: Array, length: Array, columns: Array, weights: Array, dropped: float
+    backend: Backend,
+    first: Array,
+    length: Array,
+    columns: Array,
+    weights: Array,
+    dropped: float,
+    is_packed: bool = False,
 ) -> PackedRows:
     count = first.shape[0]
     lengths = backend.empty(count, backend.index_type)
@@ -59,9 +65,18 @@ def _compact_fused(
 
 @fused_by(_compact_fused)
 def compact(
-    backend: Backend, first: Array, length: Array, columns: Array, weights: Array, dropped: float
+    backend: Backend,
+    first: Array,
+    length: Array,
+    columns: Array,
+    weights: Array,
+    dropped: float,
+    is_packed: bool = False,
 ) -> PackedRows:
-    """Pack the rows, without the entries whose weight equals `dropped`. This takes one read from the device."""
+    """Pack the rows, without the entries whose weight equals `dropped`. This takes one read from the device.
+
+    Saying that they are packed already spares the array code a search.
+    """
     xp, take = backend.xp, backend.take
     is_dropped = weights == dropped
     kept = xp.argsort(xp.astype(is_dropped, xp.int8), stable=True)  # their places come first; a mask would be a read
@@ -69,6 +84,10 @@ def compact(
     first_kept = take(kept_before, first)
     lengths = take(kept_before, first + length) - first_kept
     (census,) = take_census(backend, lengths)
-    _, among_kept, starts = spans(backend, first_kept, lengths, census.entries)
-    places = take(kept, among_kept)
+    if is_packed:
+        starts = running_total(backend, lengths)
+        places = kept[: census.entries]
+    else:
+        _, among_kept, starts = spans(backend, first_kept, lengths, census.entries)
+        places = take(kept, among_kept)
     return PackedRows(starts, take(columns, places), take(weights, places), census)

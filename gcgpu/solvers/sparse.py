@@ -91,7 +91,8 @@ class Matrix:
         cls, backend: Backend, diagonal: Array, starts: Array, columns: Array, weights: Array, halo: Halo
     ) -> Matrix:
         """The matrix of these arrays, less the entries of weight zero."""
-        rows = compact(backend, starts[:-1], lengths_of(starts), columns, weights, 0.0)
+        is_packed = True
+        rows = compact(backend, starts[:-1], lengths_of(starts), columns, weights, 0.0, is_packed)
         return cls(backend, diagonal, rows.starts, rows.columns, rows.weights, halo, rows.census)
 
     @property
