@@ -114,26 +114,26 @@ class LowerHull:
 
     @property
     def curvature(self) -> Array:
-        return self._cells[0, :]
+        return self._cells[kernels.CURVATURE, :]
 
     @property
     def diagonal(self) -> Array:
         """−∂μᵢ/∂uᵢ"""
-        return self._cells[1, :]
+        return self._cells[kernels.DIAGONAL, :]
 
     @property
     def is_vertex(self) -> Array:
-        return self._cells[2, :] > 0
+        return self._cells[kernels.KIND, :] != kernels.NO_CELL
 
     @property
     def is_large(self) -> Array:
         """Where μ is in closed form, and so has an absolute round-off error."""
-        return self._cells[2, :] > 1
+        return self._cells[kernels.KIND, :] == kernels.LARGE_CELL
 
     @property
     def slopes(self) -> list[Array]:
         """About the middle of each cell."""
-        return list(self.equations.backend.xp.unstack(self._cells[3:, :]))
+        return list(self.equations.backend.xp.unstack(self._cells[kernels.MEAN_SLOPE :, :]))
 
     @property
     def is_hidden(self) -> Array:
