@@ -2,6 +2,12 @@
 
 A node carries the jump in s = p/√(1 + p²) across it, and s runs from −1 to 1. So the masses fix every slope p, once
 the curvature that they leave spare is shared between the two ends. An end that gets none of it may be detached.
+
+On the gap after node i, with the spare curvature S = 2 − Σm and the log-odds z of the left end's share of it,
+
+    1 + s = m₀ + … + mᵢ + S/(1 + e⁻ᶻ),    1 − s = mᵢ₊₁ + … + S/(1 + eᶻ),    p = s/√((1 + s)(1 − s)).
+
+The rise Σ p·width grows with z, and Brent's method finds the z at which it equals that of g.
 """
 
 import numpy as np
@@ -19,6 +25,9 @@ from .masses.voronoi import limiting_factor
 from .reporting import detached_nodes
 
 _EXTREME_ODDS = 300.0  # log-odds at which one end has all of the spare curvature, and slopes are still finite
+_QUADRATURE_GOAL = 1e-10  # of the total: far below the error of any grid, and cheap on a line
+_QUADRATURE_BUDGET = 2**16  # cuts
+_ROUND_OFF = 1e-14  # of the heights, which are a running sum
 
 
 class LineRun:
@@ -29,22 +38,29 @@ class LineRun:
     is_refining = False
 
     def __init__(self, task: Task) -> None:
-        self._task, problem, region, comm = task, task.problem, task.problem.region, task.comm
-        interior, ends = Lattice.inside(region, task.h, task.h / 2).points(), np.sort(region.vertices, axis=0)
+        self._task = task
+        problem = task.problem
+        region = problem.region
+        comm = task.comm
+        interior = Lattice.inside(region, task.h, task.h / 2).points()
+        ends = np.sort(region.vertices, axis=0)
         if not len(interior):
             raise too_coarse(task)
         nodes = np.concatenate([ends[0], interior[:, 0], ends[1]])
         with comm.together():
-            self._boundary, features = problem.boundary(ends), Features(problem, task.total_curvature)
+            self._boundary = problem.boundary(ends)
+            features = Features(problem, task.total_curvature)
             masses = _cell_masses(nodes, features)
             masses *= limiting_factor(masses.sum(), features, check=True, may_warn=comm.rank == 0)
-        self._base, self._relief = float(self._boundary.min()), float(np.ptp(self._boundary) + masses.sum())
+        self._base = float(self._boundary.min())
+        self._relief = float(np.ptp(self._boundary) + masses.sum())
         self.solver = LineSolver(task.backend, nodes, masses, self._boundary - self._base, region.radius)
         self._reported, self.interior_count = share_of_line(comm, len(nodes))
         self.points = nodes[self._reported, None]
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
-        return (interior := self.points[: self.interior_count]), self._task.problem.curvature(interior)
+        interior = self.points[: self.interior_count]
+        return interior, self._task.problem.curvature(interior)
 
     def begin(self) -> None:
         """There is no first iterate."""
@@ -69,19 +85,26 @@ def share_of_line(comm: Communicator, count: int) -> tuple[np.ndarray, int]:
 
 
 def _cell_masses(nodes: Floats, features: Features) -> Floats:
-    middles, numbers = (nodes[:-1] + nodes[1:]) / 2, np.arange(len(nodes))
+    """∫κ over the halves of the gaps on both sides of each node."""
+    middles = (nodes[:-1] + nodes[1:]) / 2
+    numbers = np.arange(len(nodes))
     corners = np.stack([np.append(nodes[:-1], middles), np.append(middles, nodes[1:])])
     halves = Simplices(corners[:, :, None], corners[1] - corners[0], np.append(numbers[:-1], numbers[1:]))
-    return integrate(features, Communicator(), len(nodes), [halves], 1e-10 * features.total, 2**16).masses
+    goal = _QUADRATURE_GOAL * features.total
+    return integrate(features, Communicator(), len(nodes), [halves], goal, _QUADRATURE_BUDGET).masses
 
 
 class LineSolver:
     """Solves to round-off in one iteration. `nodes` increase, and `ends` are g at the first and last."""
 
     def __init__(self, backend: Backend, nodes: Floats, masses: Floats, ends: Floats, radius: float) -> None:
-        self.iteration, self._has_solved, self._odds = 0, False, 0.0
+        self.iteration = 0
+        self._has_solved = False
+        self._odds = 0.0
         self.heights = np.full(len(nodes), ends.min())
-        self._backend, self._ends, self._radius = backend, ends, radius
+        self._backend = backend
+        self._ends = ends
+        self._radius = radius
         self._spare = 2 - masses.sum()
         self._widths = backend.array(np.diff(nodes))
         self._mass_before = backend.array(np.cumsum(masses)[:-1])
@@ -92,12 +115,14 @@ class LineSolver:
 
         if self._has_solved:
             raise Stalled("round-off keeps the solver from getting any closer. Raise tol")
-        xp, (left, right) = self._backend.xp, self._ends
+        xp = self._backend.xp
+        left, right = self._ends
 
         def overshoot(odds: float) -> float:
             return float(xp.sum(self._rises(odds))) - (right - left)
 
-        left_detached, right_detached = overshoot(-_EXTREME_ODDS) > 0, overshoot(_EXTREME_ODDS) < 0
+        left_detached = overshoot(-_EXTREME_ODDS) > 0
+        right_detached = overshoot(_EXTREME_ODDS) < 0
         if left_detached or right_detached:
             odds = _EXTREME_ODDS if right_detached else -_EXTREME_ODDS
         else:
@@ -107,9 +132,11 @@ class LineSolver:
         self.heights = right - (climb[-1] - climb) if left_detached else left + climb
         miss = 0.0
         if not (left_detached or right_detached):
-            round_off = 1e-14 * float(np.abs(self.heights).max())  # no surface this tall can be stored much better
-            miss, self.heights[-1] = max(0.0, abs(float(self.heights[-1] - right)) - round_off), right
-        self.iteration, self._has_solved = self.iteration + 1, True
+            round_off = _ROUND_OFF * float(np.abs(self.heights).max())
+            miss = max(0.0, abs(float(self.heights[-1] - right)) - round_off)
+            self.heights[-1] = right
+        self.iteration += 1
+        self._has_solved = True
         return Progress(self.iteration, miss / self._radius, miss / self._radius)
 
     @property
@@ -118,8 +145,9 @@ class LineSolver:
         return tuple(map(self._backend.to_host, self._margins(self._odds)))
 
     def _margins(self, odds: float) -> tuple[Array, Array]:
-        before, after = (float(self._spare / (1 + np.exp(way * odds))) for way in (-1, 1))
-        return self._mass_before + before, self._mass_after + after
+        left_share = float(self._spare / (1 + np.exp(-odds)))
+        right_share = float(self._spare / (1 + np.exp(odds)))
+        return self._mass_before + left_share, self._mass_after + right_share
 
     def _rises(self, odds: float) -> Array:
         """The rise over each gap. Keeping 1 + s, 1 − s and s apart keeps steep and gentle slopes accurate."""

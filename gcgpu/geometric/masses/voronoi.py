@@ -1,53 +1,57 @@
 """The curvature that each node must carry: the integral of κ over its Voronoi cell."""
 
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...arrays import Floats, Integers
 from ...errors import warn
-from ...geometry.meshing.guarded_delaunay import determinants
 from ...geometry.region import UNIT_BALL_VOLUME, Region
 from ...problems.compatibility import refuse_excess
+from ...problems.integration.features import Features
+from ...problems.integration.pieces import Cubes, Pieces, Simplices, Slivers, cone_volumes
 from ..meshes.layout import NodeLayout
-from .features import Features
-from .quadrature import Cubes, Simplices
 
-_BATCH = 2**13
-_ARC_PIECES = 8
+_BATCH = 2**13  # simplices or cubes, whose parts then fit in the processor's cache
+_ARC_PARTS = 8  # of an outer edge, which leave 1/64 of the gap to a curved boundary outside their chords
+_FLAT = 1e-13  # regularises the circumcentre of a face that has no area, just above round-off
+_WITHIN = 1e-9  # the least barycentric coordinate of a circumcentre within its face. A right angle's is round-off
 
 
-def cell_pieces(layout: NodeLayout) -> Iterator[Simplices | Cubes]:
+def cell_pieces(layout: NodeLayout) -> Iterator[Pieces]:
     """The parts of the own nodes' cells. A complete cube of the lattice gives each corner an equal part."""
-    labels, points, simplices, outer = layout.layer
-    owners = layout.places(labels)
-    yield from voronoi_pieces(points, simplices, owners)
-    yield from sliver_pieces(layout.region, points[outer.T], owners[outer.T])
+    layer = layout.layer
+    owners = layout.places(layer.labels)
+    yield from voronoi_pieces(layer.points, layer.simplices, owners)
+    yield from sliver_pieces(layout.region, layer.points[layer.outer_faces.T], owners[layer.outer_faces.T])
     if layout.lattice is None:
         return
-    layer, n = owners[(owners >= 0) & (labels < layout.size)], layout.region.dimension
-    cells = layout.lattice.cells(layout.nodes.labels[layer])
-    for way in itertools.product((-1, 1), repeat=n):
-        whole = layer[layout.is_complete(cells + np.minimum(way, 0))]
-        yield Cubes(layout.nodes.points[whole] + layout.h / 4 * np.array(way), layout.h / 2, whole)
-    deep = np.delete(np.arange(layout.nodes.interior_count), layer)
-    for start in range(0, len(deep), _BATCH):
-        yield Cubes(layout.nodes.points[deep[start : start + _BATCH]], layout.h, deep[start : start + _BATCH])
+    nodes = layout.nodes
+    in_layer = owners[(owners >= 0) & (layer.labels < layout.size)]
+    cells = layout.lattice.cells(nodes.labels[in_layer])
+    for orthant in itertools.product((-1, 1), repeat=layout.region.dimension):
+        complete = in_layer[layout.is_complete(cells + np.minimum(orthant, 0))]
+        yield Cubes(nodes.points[complete] + layout.h / 4 * np.array(orthant), layout.h / 2, complete)
+    surrounded = np.delete(np.arange(nodes.interior_count), in_layer)
+    for start in range(0, len(surrounded), _BATCH):
+        batch = surrounded[start : start + _BATCH]
+        yield Cubes(nodes.points[batch], layout.h, batch)
 
 
 def voronoi_pieces(points: Floats, simplices: Integers, owners: Integers) -> Iterator[Simplices]:
     """Each simplex's parts, from a corner through the centres of ever larger faces. An owner of −1 wants none.
 
-    The centre of an obtuse face is that of its largest side, so no cell reaches outside.
+    The barycentric coordinates of a part's corners form a triangular matrix. So the part's share of the volume is the
+    product of each centre's coordinate for the corner that its face adds.
     """
-    n, simplices = points.shape[1], simplices[(owners[simplices] >= 0).any(axis=1)]
+    n = points.shape[1]
+    simplices = simplices[(owners[simplices] >= 0).any(axis=1)]
     for start in range(0, len(simplices), _BATCH):
         nodes = simplices[start : start + _BATCH].T
         corners = points[nodes]
+        volumes = cone_volumes(corners[1:] - corners[0])
         weights: dict[tuple[int, ...], Floats] = {}
-        volumes = np.abs(determinants(np.moveaxis(corners[1:] - corners[0], 0, 1))) / math.factorial(n)
         for size in range(1, n + 2):
             for face in itertools.combinations(range(n + 1), size):
                 weights[face] = _centre(corners, face, weights)
@@ -61,53 +65,43 @@ def voronoi_pieces(points: Floats, simplices: Integers, owners: Integers) -> Ite
 
 
 def _centre(corners: Floats, face: tuple[int, ...], smaller: dict[tuple[int, ...], Floats]) -> Floats:
-    """The barycentric coordinates of a face's circumcentre, if that lies within it."""
-    weights, count = np.zeros(corners.shape[:2]), corners.shape[1]
+    """The barycentric coordinates of a face's circumcentre Σ λᵢeᵢ, which solves Σ (eᵢ·eⱼ) λⱼ = |eᵢ|²/2 for its edges e.
+
+    Where that lies outside the face, the centre of the side that it lies beyond stands in, so no cell reaches outside.
+    """
+    weights = np.zeros(corners.shape[:2])
     if len(face) <= 2:
         weights[list(face)] = 1 / len(face)
         return weights
     edges = corners[list(face[1:])] - corners[face[0]]
-    products = np.einsum("ipa,jpa->pij", edges, edges)
-    squares = np.einsum("pii->pi", products).copy()
-    products += 1e-13 * squares[:, :, None] * np.eye(len(edges))  # a flat face has no circumcentre
-    found = np.linalg.solve(products, squares[:, :, None] / 2)[:, :, 0].T
-    weights[list(face)] = found = np.vstack([1 - found.sum(axis=0), found])
-    sides = np.stack([smaller[face[:k] + face[k + 1 :]] for k in range(len(face))])
-    return np.where(found.min(axis=0) > 1e-9, weights, sides[found.argmin(axis=0), :, np.arange(count)].T)
+    gram = np.einsum("ipa,jpa->pij", edges, edges)
+    squares = np.einsum("pii->pi", gram).copy()
+    gram += _FLAT * squares[:, :, None] * np.eye(len(edges))
+    along_edges = np.linalg.solve(gram, squares[:, :, None] / 2)[:, :, 0].T
+    circumcentre = np.vstack([1 - along_edges.sum(axis=0), along_edges])
+    weights[list(face)] = circumcentre
+    of_sides = np.stack([smaller[face[:k] + face[k + 1 :]] for k in range(len(face))])
+    stand_in = of_sides[circumcentre.argmin(axis=0), :, np.arange(corners.shape[1])].T
+    return np.where(circumcentre.min(axis=0) > _WITHIN, weights, stand_in)
 
 
-def sliver_pieces(region: Region, faces: Floats, owners: Integers) -> Iterator[Simplices]:
-    """The gaps between a curved boundary and the mesh's outer faces, shaped (n, count, n), by their nearest corners.
-
-    Each part of a face is joined to its shadow on the boundary, as seen from the centre. The volume of that is scaled
-    to take in the bulge beyond the shadow.
-    """
-    n = len(faces)
-    parts = [(np.einsum("jk,kpa->jpa", weights, faces), owners[corner]) for weights, corner in _parts_of_face(n)]
-    every, whose = np.concatenate([each for each, _ in parts], axis=1), np.concatenate([each for _, each in parts])
+def sliver_pieces(region: Region, faces: Floats, owners: Integers) -> Iterator[Slivers]:
+    """The gaps between a curved boundary and the mesh's outer faces, shaped (n, count, n), by their nearest corners."""
+    weights, nearest = zip(*_parts_of_face(region.dimension), strict=True)
+    parts = np.concatenate([np.einsum("jk,kpa->jpa", each, faces) for each in weights], axis=1)
+    whose = np.concatenate([owners[corner] for corner in nearest])
     kept = np.flatnonzero(whose >= 0)
-    for block in (kept[start : start + _BATCH] for start in range(0, len(kept), _BATCH)):
-        inner = every[:, block] - region.centre
-        middles = np.stack([(a + b) / 2 for a, b in itertools.combinations(inner, 2)])
-        rays = np.concatenate([inner, middles])
-        stretch = region.exit(region.centre, rays.reshape(-1, n)).reshape(rays.shape[:2])
-        stretch[stretch < 1 + 2 * region.slack] = 1
-        growth = stretch**n - 1
-        mean = growth[n:].mean(axis=0) if n == 3 else (growth[0] + growth[1] + 4 * growth[2]) / 6
-        volumes = np.abs(determinants(np.moveaxis(inner, 0, 1))) / math.factorial(n) * mean
-        outer = stretch[:n, :, None] * inner
-        shares = stretch[:n] - 1 + 1e-300
-        for k in range(n):
-            corners = region.centre + np.concatenate([inner[k:], outer[: k + 1]])
-            pieces = Simplices(corners, volumes * shares[k] / shares.sum(axis=0), whose[block])
-            yield pieces.pick(np.flatnonzero(volumes > 0))
+    for start in range(0, len(kept), _BATCH):
+        batch = kept[start : start + _BATCH]
+        yield Slivers(parts[:, batch], whose[batch])
 
 
 def _parts_of_face(n: int) -> Iterator[tuple[Floats, int]]:
+    """The barycentric coordinates of each part's corners, and the corner of the face that the part is nearest to."""
     if n == 2:
-        for k in range(_ARC_PIECES):
-            along = np.array([k, k + 1]) / _ARC_PIECES
-            yield np.column_stack([1 - along, along]), 2 * k // _ARC_PIECES
+        for k in range(_ARC_PARTS):
+            along = np.array([k, k + 1]) / _ARC_PARTS
+            yield np.column_stack([1 - along, along]), 2 * k // _ARC_PARTS
     else:
         for order in itertools.permutations(range(3)):
             yield np.cumsum(np.eye(3)[list(order)], axis=0) / [[1], [2], [3]], order[0]
@@ -116,9 +110,10 @@ def _parts_of_face(n: int) -> Iterator[tuple[Floats, int]]:
 def limiting_factor(
     total: float, features: Features, *, check: bool, may_warn: bool = True, margin: float = 1e-6
 ) -> float:
-    """The factor that keeps masses below the limit of total curvature, at which the equations have no solution.
+    """The factor that keeps masses `margin` below the limit of total curvature, where the equations have no solution.
 
-    Their total may have found a spike that the first check of it missed, or lost what the survey saw.
+    With `check`, their total is compared with the limit, since it may hold a spike that the first check missed, and
+    with what feature detection saw.
     """
     limit = UNIT_BALL_VOLUME[features.problem.region.dimension]
     if check:

@@ -1,4 +1,4 @@
-"""A rank's nodes on a lattice or a cloud, with their masses and a first guess at their rings.
+"""A rank's nodes on a lattice or a cloud, and a first guess at their neighbours.
 
 Ranks take slabs across the first axis. Each knows all the boundary nodes, and the layer of the lattice next to them.
 """
@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from ...problems.problem import ScaledProblem
 from ...scheme import Task
 from .thinning import uncrowded
 
-_HALVINGS = 4
+_HALVINGS = 4  # of a boundary edge next to a cloud's node, which bounds the boundary nodes at 16 times as many
+_PLAINLY_CURVED = 1000  # times the round-off: a bulge below this, yet above round-off, would make a face of no width
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,16 @@ class Nodes:
         return int(np.count_nonzero(self.labels < self.interior_total))
 
 
+class Layer(NamedTuple):
+    """The nodes next to the boundary, which complete cubes of the lattice do not surround. Of a cloud, all nodes."""
+
+    labels: Integers
+    points: Floats
+    simplices: Integers
+    """Delaunay's, outside the complete cubes. Like the outer faces, they index `points`."""
+    outer_faces: Integers
+
+
 def edges_of(simplices: Integers) -> Integers:
     """Each edge in both directions, sorted by its tail."""
     size = int(simplices.max(initial=0)) + 1
@@ -47,13 +59,17 @@ def edges_of(simplices: Integers) -> Integers:
 
 
 class NodeLayout:
-    """`cloud` replaces the lattice."""
+    """The nodes of a lattice of spacing h, or else of `cloud`, and the boundary nodes around them."""
 
     def __init__(self, problem: ScaledProblem, comm: Communicator, h: float, cloud: Floats | None = None) -> None:
-        self._problem, self._comm, self.h, self._cloud = problem, comm, h, cloud
-        self.region = region = problem.region
-        self.lattice = lattice = Lattice.inside(region, h, h / 2) if cloud is None else None
-        self.size = lattice.size if lattice else len(cloud if cloud is not None else ())
+        self._problem = problem
+        self._comm = comm
+        self._cloud = cloud
+        self.h = h
+        self.region = problem.region
+        self.lattice = Lattice.inside(self.region, h, h / 2) if cloud is None else None
+        self.size = self.lattice.size if self.lattice else len(cloud if cloud is not None else ())
+        """The number of interior nodes on all ranks."""
 
     @classmethod
     def of(cls, task: Task, h: float) -> NodeLayout:
@@ -67,95 +83,108 @@ class NodeLayout:
 
     @cached_property
     def all_boundary_nodes(self) -> Floats:
-        region, comm = self.region, self._comm
-        with comm.together():
-            if region.dimension == 3:  # one rank alone, since the last bit decides between candidates
-                boundary_nodes = solid_boundary_nodes(region, self.h) if comm.rank == 0 else None
-            else:
-                boundary_nodes = (
-                    region.outline.nodes(self.h)
-                    if self._cloud is None
-                    else _boundary_around(self._cloud, region, self.h)
-                )
-        return comm.allgather(boundary_nodes)[0] if region.dimension == 3 else boundary_nodes  # type: ignore[return-value]
+        """Before they are thinned out."""
+        region = self.region
+        with self._comm.together():
+            if region.dimension < 3 and self._cloud is not None:
+                return _boundary_around(self._cloud, region, self.h)
+            if region.dimension < 3:
+                return region.outline.nodes(self.h)
+            # One rank alone, since the last bit decides between candidates.
+            found = solid_boundary_nodes(region, self.h) if self._comm.rank == 0 else np.empty((0, 3))
+        return self._comm.allgather(found)[0]
 
     def interior(self, labels: Integers) -> Floats:
+        """The positions of these interior nodes."""
         return self.lattice.positions(self.lattice.cells(labels)) if self.lattice else self._cloud[labels]  # type: ignore[index]
 
     @cached_property
     def nodes(self) -> Nodes:
-        rank, ranges = self._comm.rank, self._comm.split(self.size)
-        labels, firsts = np.r_[self._comm.own(ranges)], ranges[1:-1].clip(max=self.size - 1)
+        """An equal share of the interior nodes, and the boundary nodes in their slab."""
+        starts = self._comm.split(self.size)
+        labels = np.r_[self._comm.own(starts)]
+        firsts = starts[1:-1].clip(max=self.size - 1)
         if self._cloud is not None:
-            order = np.lexsort((self._cloud[:, 1], np.floor(self._cloud[:, 0] / self.h)))
-            labels, firsts = order[labels], order[firsts]
+            by_column = np.lexsort((self._cloud[:, 1], np.floor(self._cloud[:, 0] / self.h)))
+            labels = by_column[labels]
+            firsts = by_column[firsts]
         borders = np.maximum.accumulate(self.interior(firsts)[:, 0])
-        mine = np.flatnonzero(np.searchsorted(borders, self.boundary_nodes[:, 0]) == rank)
-        points = np.vstack([self.interior(labels), self.boundary_nodes[mine]])
-        return Nodes(points, np.append(labels, self.size + mine), self.size, self.size + len(self.boundary_nodes))
+        own = np.flatnonzero(np.searchsorted(borders, self.boundary_nodes[:, 0]) == self._comm.rank)
+        points = np.vstack([self.interior(labels), self.boundary_nodes[own]])
+        return Nodes(points, np.append(labels, self.size + own), self.size, self.size + len(self.boundary_nodes))
 
     def neighbours(self, kept: Flags, numbers: Integers) -> tuple[Integers, Integers, Flags]:
-        """Delaunay's rings among the kept nodes, which have these numbers: each one's length, their members in turn,
-        and which of them may fail to surround their node."""
-        comm, nodes, inner = self._comm, self.nodes, self.nodes.interior_count
-        number = np.full(len(kept), -1, dtype=np.int32 if nodes.total < 2**31 else int)
-        number[kept] = numbers
-        table = np.empty((len(numbers), 0), dtype=number.dtype)
-        if self.lattice:
-            table = self._lattice_neighbours(np.flatnonzero(kept[:inner]), number[:inner], len(numbers))
-        is_exposed = (np.count_nonzero(table < 0, axis=1) > 0) | (not self.lattice)
-        if comm.max(not kept.all()):
-            exposed = comm.allgather((numbers[is_exposed], nodes.points[kept][is_exposed]))
-            everyone, points = map(np.concatenate, zip(*exposed, strict=True))
-            simplices = Delaunay(points).joining()[0]
-        else:
-            labels, _, simplices, _ = self.layer
-            places = self.places(labels)
-            everyone = comm.sums(np.where(places >= 0, number[places] if len(number) else 0, 0).astype(float)).astype(
-                int
-            )
-        tails, heads = everyone[edges_of(simplices)]
-        rows = tails - (numbers[0] if len(numbers) else 0)
-        rows, heads = (each[(rows >= 0) & (rows < len(numbers))] for each in (rows, heads))
-        order = np.flatnonzero((table[rows] != heads[:, None]).all(axis=1))
-        order = order[np.argsort(rows[order], kind="stable")]
-        lengths = np.count_nonzero(table >= 0, axis=1)
-        members = np.insert(table[table >= 0], np.cumsum(lengths)[rows[order]], heads[order])
-        return lengths + np.bincount(rows[order], minlength=len(lengths)), members, is_exposed
+        """Delaunay's adjacency among the kept nodes, which have these consecutive numbers.
 
-    def _lattice_neighbours(self, rows: Integers, number: Integers, count: int) -> Integers:
-        assert self.lattice is not None
-        n, lattice = self.region.dimension, self.lattice
-        steps = [step for step in itertools.product((-1, 0, 1), repeat=n) if 0 < np.abs(step).sum() <= 2]
-        cells, table = lattice.cells(self.nodes.labels[rows]), np.full((count, len(steps)), -1, dtype=number.dtype)
-        is_plain = not self._comm.max(len(rows) < len(number)) and self._comm.size == 1
+        The result is each node's count of neighbours, the neighbours in turn, and which nodes they may not surround.
+        """
+        number_of = np.full(len(kept), -1, dtype=np.int32 if self.nodes.total < 2**31 else int)
+        number_of[kept] = numbers
+        table = self._lattice_neighbours(kept, number_of)
+        is_exposed = (np.count_nonzero(table < 0, axis=1) > 0) | (not self.lattice)
+
+        tails, heads = self._delaunay_edges(kept, number_of, is_exposed)
+        rows = tails - (numbers[0] if len(numbers) else 0)
+        is_own = (rows >= 0) & (rows < len(numbers))
+        rows = rows[is_own]
+        heads = heads[is_own]
+        added = np.flatnonzero((table[rows] != heads[:, None]).all(axis=1))
+        added = added[np.argsort(rows[added], kind="stable")]
+
+        counts = np.count_nonzero(table >= 0, axis=1)
+        members = np.insert(table[table >= 0], np.cumsum(counts)[rows[added]], heads[added])
+        return counts + np.bincount(rows[added], minlength=len(counts)), members, is_exposed
+
+    def _lattice_neighbours(self, kept: Flags, number_of: Integers) -> Integers:
+        """A row for each kept node: the numbers of the kept nodes along the axes and the faces' diagonals, or −1."""
+        count = np.count_nonzero(kept)
+        if not self.lattice:
+            return np.empty((count, 0), dtype=number_of.dtype)
+        every_step = itertools.product((-1, 0, 1), repeat=self.region.dimension)
+        steps = [step for step in every_step if 0 < np.abs(step).sum() <= 2]
+        inner = self.nodes.interior_count
+        cells = self.lattice.cells(self.nodes.labels[:inner][kept[:inner]])
+        labels_are_numbers = not self._comm.max(len(cells) < inner) and self._comm.size == 1
+        table = np.full((count, len(steps)), -1, dtype=number_of.dtype)
         for column, step in enumerate(steps):
-            labels = lattice.numbers(cells + step)
-            if not is_plain:
-                labels[labels >= 0] = self._comm.fetch(number.astype(float), labels[labels >= 0])
-            table[: len(rows), column] = labels
+            found = self.lattice.numbers(cells + step)
+            if not labels_are_numbers:
+                found[found >= 0] = self._comm.fetch(number_of[:inner].astype(float), found[found >= 0])
+            table[: len(cells), column] = found
         return table
 
+    def _delaunay_edges(self, kept: Flags, number_of: Integers, is_exposed: Flags) -> Integers:
+        """The edges among all ranks' exposed nodes, by their numbers. If every node is kept, the layer has them."""
+        comm = self._comm
+        if comm.max(not kept.all()):
+            exposed = comm.allgather((number_of[kept][is_exposed], self.nodes.points[kept][is_exposed]))
+            numbers, points = map(np.concatenate, zip(*exposed, strict=True))
+            return numbers[edges_of(Delaunay(points).joining()[0])]
+        places = self.places(self.layer.labels)
+        own_numbers = np.zeros(len(places))
+        own_numbers[places >= 0] = number_of[places[places >= 0]]
+        return comm.sums(own_numbers).astype(int)[edges_of(self.layer.simplices)]
+
     @cached_property
-    def layer(self) -> tuple[Integers, Floats, Integers, Integers]:
-        """The labels and positions of the nodes that complete cubes do not surround, the simplices outside those cubes,
-        and the outer faces."""
-        lattice, n = self.lattice, self.region.dimension
-        labels: Integers = np.arange(0 if lattice else self.size)
-        if lattice:
-            deep = Lattice.inside(self.region, self.h, (0.51 + np.sqrt(n)) * self.h)
-            first = np.where(deep.counts > 0, lattice.starts[:-1] + deep.first - lattice.first, lattice.starts[:-1])
-            labels = spans(np.append(0, first + deep.counts), np.append(first, lattice.size))
-            cells = lattice.cells(labels)
-            labels = labels[
-                ~np.all([self.is_complete(cells - way) for way in itertools.product((0, 1), repeat=n)], axis=0)
-            ]
+    def layer(self) -> Layer:
+        labels = self._unsurrounded(self.lattice) if self.lattice else np.arange(self.size)
         points = np.vstack([self.interior(labels), self.boundary_nodes])
-        simplices, outer = Delaunay(points).joining()
-        if lattice:
-            cells = np.floor((points[simplices].mean(axis=1) - lattice.phase) / self.h).astype(int)
+        simplices, outer_faces = Delaunay(points).joining()
+        if self.lattice:
+            cells = np.floor((points[simplices].mean(axis=1) - self.lattice.phase) / self.h).astype(int)
             simplices = simplices[~self.is_complete(cells)]
-        return np.append(labels, self.size + np.arange(len(self.boundary_nodes))), points, simplices, outer
+        return Layer(np.append(labels, self.size + np.arange(len(self.boundary_nodes))), points, simplices, outer_faces)
+
+    def _unsurrounded(self, lattice: Lattice) -> Integers:
+        """The labels of the lattice's nodes that lack one of the 2ⁿ cubes around them."""
+        n = self.region.dimension
+        # Nodes lie h/2 inside, so one that is a cube's diagonal deeper has all its cubes. Only the others are tested.
+        deep = Lattice.inside(self.region, self.h, (0.51 + np.sqrt(n)) * self.h)
+        first = np.where(deep.counts > 0, lattice.starts[:-1] + deep.first - lattice.first, lattice.starts[:-1])
+        labels = spans(np.append(0, first + deep.counts), np.append(first, lattice.size))
+        cells = lattice.cells(labels)
+        has_cube = [self.is_complete(cells - corner) for corner in itertools.product((0, 1), repeat=n)]
+        return labels[~np.all(has_cube, axis=0)]
 
     def is_complete(self, cells: Integers) -> Flags:
         """Whether the cube from each cell upwards has a node at every corner."""
@@ -177,7 +206,8 @@ def _boundary_around(cloud: Floats, region: Region, h: float) -> Floats:
     """Boundary nodes h apart, and closer wherever a node of the cloud is nearer to an edge than half its length."""
     from scipy.spatial import KDTree
 
-    tree, boundary_nodes = KDTree(cloud), region.outline.nodes(h)
+    tree = KDTree(cloud)
+    boundary_nodes = region.outline.nodes(h)
     for _ in range(_HALVINGS):
         steps = np.roll(boundary_nodes, -1, axis=0) - boundary_nodes
         middles = boundary_nodes + steps / 2
@@ -185,7 +215,8 @@ def _boundary_around(cloud: Floats, region: Region, h: float) -> Floats:
         if not len(crowded):
             break
         added = region.onto_boundary(middles[crowded])
-        bulge = np.abs(((added - middles[crowded]) @ [1, 1j] * np.exp(-1j * np.angle(steps[crowded] @ [1, 1j]))).imag)
-        is_clear = (bulge < region.slack) | (bulge > 1000 * region.slack)  # plainly straight, or plainly curved
+        normals = steps[crowded, ::-1] * [1, -1] / np.hypot(*steps[crowded].T)[:, None]
+        bulge = np.abs(np.sum((added - middles[crowded]) * normals, axis=1))
+        is_clear = (bulge < region.slack) | (bulge > _PLAINLY_CURVED * region.slack)
         boundary_nodes = np.insert(boundary_nodes, crowded[is_clear] + 1, added[is_clear], axis=0)
     return boundary_nodes

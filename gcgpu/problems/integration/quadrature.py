@@ -1,0 +1,255 @@
+"""Adaptive quadrature of κ over pieces of the domain, summed by their owners. See docs/method.md#quadrature.
+
+The rule samples a piece's centre and a point next to each corner, so a straight jump across the piece shows. Pieces
+are first bisected until they are small enough for the features near them. Then those with the largest errors are
+quartered, round after round, until the error of the total meets the goal.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ...arrays import Flags, Floats, Integers
+from ...backends.communicator import Communicator
+from .features import Features
+from .jumps import jump_rule
+from .pieces import BATCH, Cubes, Pieces, Simplices, Slivers, squared_lengths, squared_sides
+
+_REACH = 0.99  # of the way from a piece's centre to its corners, so that a jump along its side does not show
+_SMOOTH = 0.03  # the share by which the corners' mean may differ from the centre, for κ to count as smooth. Tuned
+_NEGLIGIBLE = 1e-5  # of the goal. A piece with less error is final: it takes 10⁵ of them to use the goal up
+_CUT_OCTAVES = 4  # a round cuts the pieces whose errors are within so many powers of two of the largest
+_MOST_ROUNDS = 200  # only a guard: 50 quarterings take a piece down to round-off
+
+_Kind = TypeVar("_Kind", bound=Simplices)
+
+
+@dataclass(frozen=True)
+class Integrals:
+    masses: Floats
+    moments: Floats | None
+    """∫κ (x − origin) for each owner, if origins were given."""
+    quadrature_error: float
+    """The estimated error of the total over all ranks."""
+
+
+def integrate(
+    features: Features,
+    comm: Communicator,
+    count: int,
+    batches: Iterable[Pieces],
+    goal: float,
+    budget: int,
+    origins: Floats | None = None,
+) -> Integrals:
+    """∫κ for each of `count` owners, to an error of `goal` in the total, by about `budget` cuts at the most.
+
+    Errors where κ is smooth tend to have one sign, so they are added. Those at jumps have random signs, so their
+    squares are. No choice depends on how the ranks share the pieces.
+    """
+    quadrature = _Quadrature(features, count, goal, origins)
+    with comm.together():
+        for batch in batches:
+            quadrature.add(batch)
+        quadrature.flush()
+    for _ in range(_MOST_ROUNDS):
+        systematic, variance, largest = quadrature.errors()
+        systematic, variance, cuts = comm.sums(np.array([systematic, variance, quadrature.cuts]))
+        error = float(systematic + math.sqrt(variance))
+        largest = comm.max(largest)
+        if error <= goal or cuts > budget or not largest:
+            break
+        with comm.together():
+            quadrature.cut_above(2.0 ** (math.frexp(largest)[1] - _CUT_OCTAVES))
+    sums = quadrature.totals()
+    return Integrals(sums[0], None if origins is None else sums[1:].T, error)
+
+
+class _Estimates(NamedTuple):
+    """What a rule gives for each piece."""
+
+    sums: Floats
+    """A row of masses, and then a row for each coordinate of the moments, if those are wanted."""
+    errors: Floats
+    is_systematic: Flags
+
+    def pick(self, kept: Flags) -> _Estimates:
+        return _Estimates(self.sums[:, kept], self.errors[kept], self.is_systematic[kept])
+
+
+class _Active(Generic[_Kind]):
+    """The pieces of one kind that may yet be cut, with their estimates."""
+
+    def __init__(self) -> None:
+        self.batches: list[tuple[_Kind, _Estimates]] = []
+
+    def remove_above(self, threshold: float) -> _Kind | None:
+        """Take out the pieces with a larger error, if there are any."""
+        if not any((estimates.errors > threshold).any() for _, estimates in self.batches):
+            return None
+        every_piece, every_estimate = zip(*self.batches, strict=True)
+        pieces = every_piece[0].joined(every_piece)
+        estimates = _Estimates(*(np.concatenate(column, axis=-1) for column in zip(*every_estimate, strict=True)))
+        is_above = estimates.errors > threshold
+        self.batches = [(pieces.pick(~is_above), estimates.pick(~is_above))]
+        return pieces.pick(is_above)
+
+
+class _Quadrature:
+    """One rank's integration under way: the owners' sums over the final pieces, and the active pieces."""
+
+    def __init__(self, features: Features, count: int, goal: float, origins: Floats | None) -> None:
+        self.cuts = 0
+        self._features = features
+        self._origins = origins
+        self._negligible = _NEGLIGIBLE * goal
+        self._sums = np.zeros((1 if origins is None else 1 + origins.shape[1], count))
+        self._final_error = 0.0
+        self._unsampled: list[Simplices] = []
+        self._simplices = _Active[Simplices]()
+
+    def add(self, pieces: Pieces) -> None:
+        if isinstance(pieces, Cubes):
+            self._add_cubes(pieces)
+        elif isinstance(pieces, Slivers):
+            self._add_slivers(pieces)
+        else:
+            self._add_simplices(pieces)
+
+    def flush(self) -> None:
+        """Sample the simplices that have been added. They wait, since each call of κ has a cost of its own."""
+        if self._unsampled:
+            pieces = Simplices.joined(self._unsampled)
+            self._unsampled = []
+            self._record(self._simplices, pieces, self._simplex_rule(pieces))
+
+    def errors(self) -> tuple[float, float, float]:
+        """The sum of the systematic errors, that of the others' squares, and the largest error that a cut can lower."""
+        batches = [estimates for _, estimates in self._active()]
+        errors = np.concatenate([np.zeros(0), *(each.errors for each in batches)])
+        is_systematic = np.concatenate([np.zeros(0, bool), *(each.is_systematic for each in batches)])
+        systematic = errors[is_systematic].sum() + self._final_error
+        return systematic, np.sum(errors[~is_systematic] ** 2), errors.max(initial=0)
+
+    def cut_above(self, threshold: float) -> None:
+        if simplices := self._simplices.remove_above(threshold):
+            self.cuts += len(simplices.owners)
+            self._add_simplices(simplices.bisected().bisected())
+        self.flush()
+
+    def totals(self) -> Floats:
+        """The owners' sums over all the pieces. This ends the integration."""
+        for pieces, estimates in self._active():
+            self._accumulate(pieces.owners, estimates.sums)
+        return self._sums
+
+    def _active(self) -> Sequence[tuple[Simplices, _Estimates]]:
+        return self._simplices.batches
+
+    def _add_cubes(self, cubes: Cubes) -> None:
+        """A cube in which κ is smooth is final, and the others become simplices. Cubes give no moments."""
+        centres, side, owners = cubes
+        n = centres.shape[1]
+        if self._features.constant is not None:
+            np.add.at(self._sums[0], owners, self._features.constant * side**n)
+            return
+        offsets = side / 2 * np.array([(0,) * n, *itertools.product((-_REACH, _REACH), repeat=n)])
+        values = self._features.curvature(centres + offsets[:, None])
+        # The corners' weight of 1/(3·reach²) makes the rule exact for cubics.
+        integrals = side**n * (values[0] + (values[1:].mean(axis=0) - values[0]) / (3 * _REACH**2))
+        errors, is_smooth = _errors(values, side**n)
+        diagonals = np.full(len(centres), side * math.sqrt(n))
+        is_split = ~is_smooth & (errors > self._negligible)
+        is_split |= self._features.demands_split(centres, diagonals / 2, diagonals)
+        np.add.at(self._sums[0], owners[~is_split], integrals[~is_split])
+        if is_split.any():
+            for simplices in Cubes(centres[is_split], side, owners[is_split]).simplices():
+                self._add_simplices(simplices)
+
+    def _add_slivers(self, slivers: Slivers) -> None:
+        for simplices in slivers.simplices(self._features.problem.region):
+            self._add_simplices(simplices)
+
+    def _add_simplices(self, pieces: Simplices) -> None:
+        """Bisect them until they are small enough for the features near them, and queue them to be sampled."""
+        stack = [pieces]
+        while stack:
+            pieces = stack.pop()
+            if (count := len(pieces.owners)) > BATCH:
+                stack += map(pieces.pick, np.array_split(np.arange(count), 1 + count // BATCH))
+                continue
+            if self._features.has_detail and (is_coarse := self._is_coarse(pieces.corners)).any():
+                stack.append(pieces.pick(is_coarse).bisected())
+                pieces = pieces.pick(~is_coarse)
+            self._unsampled.append(pieces)
+            if sum(len(each.owners) for each in self._unsampled) > BATCH // 2:
+                self.flush()
+
+    def _is_coarse(self, corners: Floats) -> Flags:
+        return self._features.demands_split(*_bounding_balls(corners), np.sqrt(squared_sides(corners).max(axis=0)))
+
+    def _simplex_rule(self, pieces: Simplices) -> _Estimates:
+        """∫κ ≈ V ((1 − w) κ(centre) + w mean κ(corners)), where w = 1/((n + 2) reach²) is exact for quadratics."""
+        corners, volumes, owners = pieces
+        features = self._features
+        n = corners.shape[2]
+        centres = corners.mean(axis=0)
+        if features.constant is not None:
+            sums = self._summed(centres[None], features.constant * volumes[None], owners)
+            return _Estimates(sums, np.zeros(len(owners)), np.ones(len(owners), bool))
+
+        points = np.concatenate([centres[None], centres + _REACH * (corners - centres)])
+        values = features.curvature(points)
+        w = 1 / ((n + 2) * _REACH**2)
+        masses = values * volumes * np.array([1 - w, *[w / (n + 1)] * (n + 1)])[:, None]
+        errors, is_smooth = _errors(values, volumes)
+        if n == 2 and features.has_detail:
+            rule = jump_rule(features.curvature, corners, values[0])
+            crossed = rule.which
+            points[:2, crossed] = rule.points
+            masses[:2, crossed] = rule.integrals * volumes[crossed]
+            masses[2:, crossed] = 0
+            errors[crossed] = rule.errors * volumes[crossed]
+            is_smooth[crossed] = False
+        return _Estimates(self._summed(points, masses, owners), errors, is_smooth)
+
+    def _summed(self, points: Floats, masses: Floats, owners: Integers) -> Floats:
+        """`_Estimates.sums`, from the masses that a rule puts at its points."""
+        sums = masses.sum(axis=0)[None]
+        if self._origins is None:
+            return sums
+        return np.vstack([sums, np.einsum("kp,kpa->ap", masses, points - self._origins[owners])])
+
+    def _record(self, active: _Active[_Kind], pieces: _Kind, estimates: _Estimates) -> None:
+        is_final = estimates.errors <= self._negligible
+        self._final_error += float(estimates.errors[is_final & estimates.is_systematic].sum())
+        self._accumulate(pieces.owners[is_final], estimates.sums[:, is_final])
+        if not is_final.all():
+            active.batches.append((pieces.pick(~is_final), estimates.pick(~is_final)))  # type: ignore[arg-type]
+
+    def _accumulate(self, owners: Integers, sums: Floats) -> None:
+        for total, row in zip(self._sums, sums, strict=True):
+            np.add.at(total, owners, row)
+
+
+def _errors(values: Floats, volumes: Floats | float) -> tuple[Floats, Flags]:
+    """Each piece's error, and whether κ is smooth in it, from the values at its centre and then at its corners.
+
+    The difference δ = |mean κ(corners) − κ(centre)| is of second order in the piece's size. The rule's error is of
+    fourth order, and so about V δ²/κ. At a jump it is about V δ/4.
+    """
+    difference = np.abs(values[1:].mean(axis=0) - values[0])
+    share = difference / (values.max(axis=0) + 1e-300)
+    return volumes * difference * np.minimum(share, 1 / 4), share < _SMOOTH
+
+
+def _bounding_balls(corners: Floats) -> tuple[Floats, Floats]:
+    """The centres and the radii."""
+    centres = corners.mean(axis=0)
+    return centres, np.sqrt(squared_lengths(corners - centres).max(axis=0))
