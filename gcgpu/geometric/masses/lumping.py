@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Floats
 from ..meshes.triangulation import Triangulation
 from .features import Features
-from .quadrature import Simplices, integrate
+from .quadrature import Pieces, Simplices, integrate
 from .voronoi import sliver_pieces
 
 _EVEN = 3.5  # an even κ gives each corner a third
@@ -49,7 +49,7 @@ def lump(mesh: Triangulation, features: Features, goal: float) -> LumpedMasses:
     points, triangles, (_, tail, head) = mesh.points, mesh.triangles, mesh.outer_edges
     count, blocks = len(triangles), [slice(start, start + _BATCH) for start in range(0, len(triangles), _BATCH)]
 
-    def pieces() -> Iterator[Simplices]:
+    def pieces() -> Iterator[Pieces]:
         for block in blocks:
             a, b, c = corners = points.take(triangles[block].T, axis=0)
             yield Simplices(corners, np.abs(cross(b - a, c - a)) / 2, block.start + np.arange(len(a)))
