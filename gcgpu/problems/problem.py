@@ -17,15 +17,38 @@ from .samples import Samples, negligible_curvature
 
 Role: TypeAlias = Literal["curvature", "boundary", "exact"]
 
-_PROBES = 4096
+_PROBES = 4096  # points at which a field is tried before a solve
+_FARTHEST_NUDGE = 256  # times the round-off in a position: a generous bound on what a user's formula adds to it
+_LEVEL_STEP = 4  # in local units. Heights nearer to zero than this keep their level, and so their last bits
+_CURVATURE_NOISE = 1e-14  # in local units, by which a function's values may depend on the other points of a call
+_HEIGHT_NOISE = 1e-7  # the same for heights, which have only the root of the round-off where they are vertical
+_COARSEST_ROUNDING = 1 / 20  # of the range of heights. Values with fewer digits were typed, and not rounded
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Find the highest convex u with det D²u = κ (1 + |∇u|²)^((n+2)/2) in `domain`, and u ≤ g on its boundary.
 
-    `curvature` is κ, `boundary` is g, and `exact` is u, where it is known. Each is a number, or a function that takes
-    one NumPy array for each axis.
+    This is the Monge–Ampère equation of a graph with Gaussian curvature κ, in n dimensions. A field is a number, a
+    function that takes one NumPy array for each axis, or `Samples`. The result is immutable, and is given to `solve`.
+
+    Args:
+        domain: A bounded convex set in one, two or three dimensions, such as a `Ball`.
+        curvature: The field κ ≥ 0, in 1/lengthⁿ. It may jump, and may be infinite on the boundary if its integral is
+            finite. A surface exists only if ∫κ is at most 2, π or 4π/3, which `solve` checks.
+        boundary: The field g. The surface meets it where it can, and hangs below it elsewhere.
+        exact: The field u, where it is known, against which errors are reported.
+
+    Raises:
+        ValueError: If the domain is no `Domain`, or a field is of the wrong kind or does not fit it.
+
+    Example:
+        A cap of the sphere of radius 2, whose lowest point is √3 − 2:
+
+        >>> import gcgpu
+        >>> problem = gcgpu.Problem(gcgpu.Ball((0, 0), 1), curvature=1 / 4, boundary=0)
+        >>> print(f"{gcgpu.solve(problem, accuracy=5e-3)([0, 0]):.2f}")
+        -0.27
     """
 
     domain: Domain
@@ -73,7 +96,7 @@ class Problem:
 
 def sample(problem: Problem, role: Role, points: Floats) -> Floats:
     """A field's checked values at points of the closed domain, all in the user's units."""
-    values = _ask(problem, role, points)
+    values = _evaluate(problem, role, points)
     if not np.isfinite(values).all():
         at = np.isfinite(values).argmin()
         place = "all along the boundary" if role == "boundary" else "throughout the domain"
@@ -92,32 +115,37 @@ def sample(problem: Problem, role: Role, points: Floats) -> Floats:
     return values
 
 
-def _ask(problem: Problem, role: Role, points: Floats) -> Floats:
+def _evaluate(problem: Problem, role: Role, points: Floats) -> Floats:
     """Rounding can put a boundary point just outside the set where a field is defined, as for √(1 − x² − y²).
 
     Where that gives NaN or an exception, the field is asked again, ever farther inside.
     """
-    field, domain, region = problem.fields[role], problem.domain, problem.domain.region
+    field = problem.fields[role]
+    region = problem.domain.region
     failure = None
     try:
         values = call_field(field, role, points)
     except Exception as error:
-        failure, values = error, np.full(len(points), np.nan)
+        failure = error
+        values = np.full(len(points), np.nan)
     if not np.isnan(values).any():
         return values
 
     centre = region.to_user(region.centre)
-    farthest = max(256 * region.slack, 4 * domain.rounding / region.scale / region.depth)
+    farthest = max(_FARTHEST_NUDGE * region.slack, 4 * problem.domain.rounding / region.scale / region.depth)
     pending = np.flatnonzero(np.isnan(values))
     inward = centre - points[pending]
-    inward[region.contains(region.to_local(points[pending] - min(16 * farthest, 0.05) * inward))] = 0
+    beyond = points[pending] - min(16 * farthest, 0.05) * inward
+    inward[region.contains(region.to_local(beyond))] = 0  # a NaN well inside is the user's own
     nudge = 2.0**-52
     while nudge < farthest and inward.any():
         with suppress(Exception):
             values[pending] = call_field(field, role, points[pending] + nudge * inward)
             failure = None
         is_missing = np.isnan(values[pending])
-        pending, inward, nudge = pending[is_missing], inward[is_missing], 4 * nudge
+        pending = pending[is_missing]
+        inward = inward[is_missing]
+        nudge *= 4
     if failure is not None:
         raise failure
     return values
@@ -141,11 +169,15 @@ class ScaledProblem:
         self.region = region = problem.domain.region
         for role, field in problem.fields.items():
             if callable(field) and not isinstance(getattr(problem, role), Samples):
-                noise = 1e-14 / region.scale**region.dimension if role == "curvature" else 1e-7 * region.scale
+                is_curvature = role == "curvature"
+                noise = (
+                    _CURVATURE_NOISE / region.scale**region.dimension if is_curvature else _HEIGHT_NOISE * region.scale
+                )
                 check_pointwise(field, role, _probes(region, role), noise)
-        rim = region.boundary_to_user(region.onto_boundary(region.centre + region.cones(256)[0]))
-        heights = sample(problem, "boundary", rim)
-        self.level = region.scale * float(np.trunc(np.median(heights) / (4 * region.scale))) * 4
+        points = region.boundary_to_user(region.onto_boundary(region.centre + region.cones(256)[0]))
+        heights = sample(problem, "boundary", points)
+        step = _LEVEL_STEP * region.scale
+        self.level = step * float(np.trunc(np.median(heights) / step))
         self.boundary_probe = self.to_local_heights(heights)
         """g at some points all round, the same on every rank."""
 
@@ -161,15 +193,16 @@ class ScaledProblem:
 
         Both are in the user's units. Digits so few that they would hide a fair part of the surface are taken as exact.
         """
-        region, g = self.region, self.original.boundary
+        region = self.region
+        g = self.original.boundary
         heights = self.to_user_heights(self.boundary_probe)
         in_height = float(np.spacing(np.float32(np.abs(heights).max()))) if is_single(heights) and callable(g) else 0.0
         in_place = self.original.domain.rounding
         if isinstance(g, Samples):
-            in_height, theirs = g.rounding
-            in_place = max(in_place, theirs)
+            in_height, of_samples = g.rounding
+            in_place = max(in_place, of_samples)
         slope = relief / (region.radius * region.scale)
-        return in_height * (in_height <= relief / 20) + 2 * slope * in_place
+        return in_height * (in_height <= _COARSEST_ROUNDING * relief) + 2 * slope * in_place
 
     def to_local_heights(self, values: Floats) -> Floats:
         return (values - self.level) / self.region.scale

@@ -23,14 +23,19 @@ from .scattered.interior import Interior
 
 _LARGEST = 1e100  # squares and volumes must not overflow
 _AGREEMENT = 1e-4  # repeated samples may differ by this share of the values' range, as rounding makes them
+_COARSEST_ROUNDING = 1 / 20  # of the values' range. Values with fewer digits were typed, and not rounded
+_FINEST_TYPED = 1 / 500  # of the points' extent: the same for coordinates
+_FEW = 16  # numbers, which may all be round by chance
+_SAME_POINT = 2.0**-46  # of the largest coordinate, which is 64 times its round-off
 
 
 def negligible_curvature(values: Floats, region: Region) -> float:
     """The round-off in a curvature that takes these values. It may be nothing but round-off, as on a cylinder."""
     values = values[np.isfinite(values)]
-    largest, unit = float(values.max(initial=0)), region.scale**-region.dimension
-    share = 1e-6 if is_single(values) and len(np.unique(values)) > 16 else 1e-10 + region.slack
-    return max(share * largest, 1e-14 * unit * bool((values >= 0).any()))
+    is_single_precision = is_single(values) and len(np.unique(values)) > _FEW
+    share = 1e-6 if is_single_precision else 1e-10 + region.slack  # of the largest: what cancellation may leave
+    floor = 1e-14 * region.scale**-region.dimension if (values >= 0).any() else 0.0
+    return max(share * float(values.max(initial=0)), floor)
 
 
 class Samples:
@@ -39,13 +44,32 @@ class Samples:
     As a problem's curvature they are interpolated linearly over the domain, and as its boundary heights along the
     boundary. Either way they must cover it. Called directly, they are interpolated over the region that they span,
     and give NaN far from it.
+
+    Args:
+        points: The positions, in any order. In 1D they may be a flat list.
+        values: One finite number for each point. Points that repeat must agree, up to rounding.
+
+    Attributes:
+        points: A read-only copy of the positions, shaped (samples, dimension).
+        values: A read-only copy of the values.
+
+    Raises:
+        ValueError: If the shapes do not match, a number is not finite, or repeated points conflict.
+
+    Example:
+        >>> import gcgpu
+        >>> curvature = gcgpu.Samples([(0, 0), (1, 0), (0, 1), (1, 1)], [0.0, 1.0, 0.0, 1.0])
+        >>> print(f"{curvature(0.25, 0.5):.2f}")
+        0.25
+        >>> problem = gcgpu.Problem(gcgpu.Box((0, 0), (1, 1)), curvature, boundary=0)
     """
 
     _heading: Name | None = None
     _is_chosen = False
 
     def __init__(self, points: ArrayLike, values: ArrayLike) -> None:
-        points, values = _real_array("points", points), _real_array("values", values)
+        points = _real_array("points", points)
+        values = _real_array("values", values)
         points = points[:, None] if points.ndim == 1 else points
         if points.ndim != 2 or points.shape[1] not in (1, 2, 3) or values.shape != points.shape[:1] or not len(points):
             raise ValueError(
@@ -60,13 +84,29 @@ class Samples:
     ) -> Samples:
         """Read a table from CSV, TSV, whitespace-separated text or `.npy`.
 
-        `columns` lists the coordinates and then the value, by name or by number from 1. `decimal` is "." or ",".
-        Either is needed only if the file leaves it in doubt, which raises a ValueError that says so.
+        `columns` and `decimal` are needed only if the file is ambiguous, which raises a ValueError that says so.
+
+        Args:
+            path: The file, with a row for each sample.
+            columns: The coordinates and then the value, by name or by number from 1.
+            decimal: The decimal mark, "." or ",".
+
+        Returns:
+            The samples. Messages about them name the file and the line.
+
+        Example:
+            >>> import pathlib, tempfile, gcgpu
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "curvature.csv")
+            ...     _ = path.write_text("x,curvature\\n0,0.5\\n1,1.5\\n")
+            ...     gcgpu.Samples.read(path, columns=["x", "curvature"])
+            <Samples: 2 in 1D, from 0.5 to 1.5>
         """
         return cls.from_table(read_table(path, Request(columns=columns), decimal))
 
     @classmethod
     def from_table(cls, table: Table) -> Samples:
+        """For the readers of files: the samples of a parsed table, whose last column holds the values."""
         samples = cls.__new__(cls)
         cls._store(samples, table.numbers[:, :-1], table.numbers[:, -1], f"the samples in {table.path}", table.lines)
         vars(samples).update(_heading=table.heading, _is_chosen=table.is_chosen)
@@ -74,7 +114,10 @@ class Samples:
 
     def _store(self, points: Floats, values: Floats, name: str, lines: Integers | None) -> None:
         points.flags.writeable = values.flags.writeable = False
-        self.points, self.values, self._name, self._lines = points, values, name, lines
+        self.points = points
+        self.values = values
+        self._name = name
+        self._lines = lines
         usable = (np.abs(points) < _LARGEST).all(1) & (np.abs(values) < _LARGEST)
         if not usable.all():
             raise ValueError(
@@ -84,6 +127,19 @@ class Samples:
         self._distinct = self._merge_repeats()
 
     def __call__(self, *axes: ArrayLike) -> Floats:
+        """Interpolate linearly on the samples' Delaunay triangulation.
+
+        Args:
+            *axes: One number or array for each axis. They are broadcast together.
+
+        Returns:
+            The values, in that shape, with NaN far from all the samples.
+
+        Example:
+            >>> import gcgpu
+            >>> gcgpu.Samples([0, 1, 2], [0, 2, 3])([0.5, 1.5, 100]).tolist()
+            [1.0, 2.5, nan]
+        """
         return _OfAxes(self._where_known, self.points.shape[1])(*axes)
 
     def __repr__(self) -> str:
@@ -91,8 +147,23 @@ class Samples:
         return f"<Samples: {count:,} in {dimension}D, from {self.values.min():.6g} to {self.values.max():.6g}>"
 
     def bound_to(self, domain: Domain, role: str) -> Callable[..., Floats]:
-        """The function that stands for these samples in a problem."""
-        region, dimension = domain.region, self.points.shape[1]
+        """The function that stands for these samples in a problem. `Problem` calls this.
+
+        Args:
+            domain: The domain, which the samples are checked to cover.
+            role: "curvature" or "exact" to interpolate over the domain, or "boundary" to do so along its boundary.
+
+        Returns:
+            A function of one array for each axis.
+
+        Example:
+            >>> import gcgpu
+            >>> heights = gcgpu.Samples([(0, 0), (1, 0), (1, 1), (0, 1)], [0, 2, 2, 0])
+            >>> print(f"{heights.bound_to(gcgpu.Box((0, 0), (1, 1)), 'boundary')(0.5, 0):.2f}")
+            1.00
+        """
+        region = domain.region
+        dimension = self.points.shape[1]
         if dimension != region.dimension:
             raise ValueError(
                 f"{self._name} have {dimension}D points, but the domain is {region.dimension}D. Give "
@@ -121,9 +192,12 @@ class Samples:
     @cached_property
     def rounding(self) -> tuple[float, float]:
         """The last digit of the values, and how far rounding may have moved a point. A few round numbers are exact."""
-        step, dimension = rounding_step(self.points), self.points.shape[1]
-        is_rounded = len(self.points) >= 16 and step <= np.ptp(self.points, axis=0).max() / 500
-        return rounding_step(self.values) * bool(np.ptp(self.values)), step * dimension**0.5 / 2 * bool(is_rounded)
+        count, dimension = self.points.shape
+        step = rounding_step(self.points)
+        is_rounded = count >= _FEW and step <= _FINEST_TYPED * np.ptp(self.points, axis=0).max()
+        in_value = rounding_step(self.values) if np.ptp(self.values) else 0.0
+        in_place = step * dimension**0.5 / 2 if is_rounded else 0.0
+        return in_value, in_place
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_interior"}
@@ -133,21 +207,23 @@ class Samples:
         return Interior(*self._distinct, self._name)
 
     def _where_known(self, points: Floats) -> Floats:
-        values, near = np.full(len(points), np.nan), self._interior.is_near(points)
+        values = np.full(len(points), np.nan)
+        near = self._interior.is_near(points)
         values[near] = self._interior(points[near])
         return values
 
     def _merge_repeats(self) -> tuple[Floats, Floats]:
         """Each point once, up to round-off, in an order that does not depend on that of the rows."""
-        rounded = np.round(self.points / (np.abs(self.points).max() or 1) * 2.0**46)
+        rounded = np.round(self.points / (np.abs(self.points).max() or 1) / _SAME_POINT)
         order = np.lexsort((self.values, *rounded.T))
-        rounded, values = rounded[order], self.values[order]
+        rounded = rounded[order]
+        values = self.values[order]
         firsts = np.flatnonzero(np.append(True, (rounded[1:] != rounded[:-1]).any(1)))
         lasts = np.append(firsts[1:], len(order)) - 1
         spreads = values[lasts] - values[firsts]
         round_off = 1e-9 * np.abs(values).max()
         if spreads.max() > _AGREEMENT * np.ptp(values) + round_off and (
-            spreads.max() > min(1.001 * rounding_step(values), np.ptp(values) / 20)
+            spreads.max() > min(1.001 * rounding_step(values), _COARSEST_ROUNDING * np.ptp(values))
         ):
             one, other = sorted(order[ends[spreads.argmax()]] for ends in (firsts, lasts))
             raise ValueError(
@@ -175,7 +251,8 @@ class _OfAxes:
         points = np.stack(np.broadcast_arrays(*axes), axis=-1, dtype=float)
         if points.ndim == 2 and np.isfinite(points).all():
             return np.maximum(self.function(points), self.least)
-        values, finite = np.full(points.shape[:-1], np.nan), np.isfinite(points).all(-1)
+        values = np.full(points.shape[:-1], np.nan)
+        finite = np.isfinite(points).all(-1)
         values[finite] = np.maximum(self.function(points[finite]), self.least)
         return values
 
