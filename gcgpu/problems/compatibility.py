@@ -1,31 +1,42 @@
-"""The check that a surface exists: the total curvature must be below the volume of the unit ball."""
+"""The check that a surface exists: the total curvature must be below the volume of the unit ball.
+
+Plain sampling accepts a κ that has no high peak and is clearly below the limit. Every other is integrated adaptively,
+and is refused only if the total is too large by more than its error. See docs/method.md#quadrature.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
+from ..backends.communicator import Communicator
 from ..errors import IncompatibleCurvatureError
-from ..geometry.region import UNIT_BALL_VOLUME
+from ..geometry.region import UNIT_BALL_VOLUME, Region
+from .integration.features import Features
+from .integration.layer import BoundaryLayer
+from .integration.pieces import Pieces, Simplices, Slivers, cone_volumes
+from .integration.quadrature import integrate
+from .integration.sampling import FEW_SAMPLES, MANY_SAMPLES, sampled_total
 from .problem import ScaledProblem
+from .samples import Samples
 
-_MARGIN = 1e-3
-_FEWEST, _MORE, _MOST, _BATCH = 2**16, 2**19, 2**22, 2**15
-_PEAKED = 30  # times the mean
+MARGIN = 1e-3
+"""A total within this share of the limit counts as at the limit."""
+_PEAKED = 30  # times the mean. A lower peak that all the samples miss holds about MARGIN of the total at the most
+_STANDARD_ERRORS = 5  # that a sampled total may be off by
+_SAMPLING_BIAS = 0.01  # of the total: what all the replicates may have in common
+_GOAL = {1: 1e-8, 2: MARGIN / 10, 3: MARGIN / 3}  # of the total. Each dimension makes it far dearer
+_BUDGET = 2**16  # cuts
+_DIRECTIONS = {1: 2, 2: 256, 3: 4096}  # of the first mesh, whose slivers then miss about 10⁻⁵ of a volume with edges
+_BISECTIONS = {1: 8, 2: 4, 3: 2}  # of its simplices, so that the rule's estimate holds for a smooth κ
+_SHELL = 0.02  # the depth of the slivers around a layer in 3D, where one that the faces cut through takes many rays
 
 
-def total_curvature(problem: ScaledProblem, samples: int) -> float:
-    """∫κ, from at least this many samples, and more of them around a sharp peak or near the limit."""
-    region, limit = problem.region, UNIT_BALL_VOLUME[problem.region.dimension]
-    apex = region.centre
-    total, peak, place = _integrate(problem, samples, apex)
-    for _ in range(2):
-        if peak * region.volume > _PEAKED * total:
-            apex, samples = place + 1e-6 * (region.centre - place), max(samples, _MORE)
-            total, peak, place = _integrate(problem, samples, apex)
-    if total > 0.8 * limit and samples < _MORE:
-        total = _integrate(problem, _MORE, apex)[0]
-    if abs(total / limit - 1) < 5 * _MARGIN:
-        total = _integrate(problem, _MOST, apex)[0]
-    return total
+class Total(NamedTuple):
+    """∫κ, and an estimate of its error."""
+
+    value: float
+    error: float
 
 
 def check_total_curvature(problem: ScaledProblem, nodes: float) -> tuple[float, str | None]:
@@ -34,46 +45,86 @@ def check_total_curvature(problem: ScaledProblem, nodes: float) -> tuple[float, 
     The discrete equations have a solution either way, so nothing later would notice.
     """
     limit = UNIT_BALL_VOLUME[problem.region.dimension]
-    total = total_curvature(problem, int(np.clip(nodes, _FEWEST, _MORE)))
-    refuse_excess(total, limit, _MARGIN)
-    if total < (1 - _MARGIN) * limit:
-        return total, None
-    return total, (
-        f"the total curvature {total:.5g} is within 0.1 % of the limit {limit:.5g}: the surface is vertical all "
-        "round, it may not be unique, and it converges slowly as h falls"
+    total = estimated_total(problem, FEW_SAMPLES if nodes <= 2 * FEW_SAMPLES else MANY_SAMPLES)
+    refuse_excess(total, limit)
+    if total.value < (1 - MARGIN) * limit:
+        return total.value, None
+    nearness = "0.1 %" if total.value <= (1 + MARGIN) * limit else f"its own error, {total.error:.2g},"
+    return total.value, (
+        f"the total curvature {total.value:.5g} is within {nearness} of the limit {limit:.5g}: the surface is vertical "
+        "all round, it may not be unique, and it converges slowly as h falls"
     )
 
 
-def highest_sample(problem: ScaledProblem) -> Floats:
-    """Where the samples of the total find the most curvature."""
-    return _integrate(problem, _MORE, problem.region.centre)[2]
+def total_curvature(problem: ScaledProblem, samples: int) -> float:
+    """∫κ, from at least this many samples."""
+    return estimated_total(problem, samples).value
 
 
-def refuse_excess(total: float, limit: float, margin: float) -> None:
-    if total > (1 + margin) * limit:
-        digit = 10.0 ** (np.floor(np.log10(limit / total)) - 3)
+def estimated_total(problem: ScaledProblem, samples: int) -> Total:
+    """By this many samples where that settles the check, and otherwise adaptively."""
+    region = problem.region
+    field = problem.original.curvature
+    sampled = sampled_total(problem, samples)
+    peak = sampled.peak
+    if callable(field):
+        peak = max(peak, BoundaryLayer(problem, sampled.total / region.volume).peak)
+    if isinstance(field, Samples):
+        peak = max(peak, field.values.max() * region.scale**region.dimension)
+    error = _STANDARD_ERRORS * sampled.standard_error + _SAMPLING_BIAS * sampled.total
+    is_below = sampled.total + error < (1 - MARGIN) * UNIT_BALL_VOLUME[region.dimension]
+    if is_below and peak * region.volume <= _PEAKED * sampled.total:
+        return Total(sampled.total, error)
+    return integrated_total(Features(problem, sampled.total))
+
+
+def integrated_total(features: Features) -> Total:
+    """By adaptive quadrature; or by the samples of feature detection, if they show that it lost a feature."""
+    if features.layer and features.layer.diverges():
         raise IncompatibleCurvatureError(
-            f"no surface has this curvature: its total over the domain is {total:.5g}, above the limit {limit:.5g}. "
-            f"Multiply the curvature by less than {np.floor(limit / total / digit) * digit:.4g}, or shrink the domain"
+            "no surface has this curvature: it grows as fast as 1/distance towards the boundary, so its total over the "
+            "domain is infinite. Bound it there, or shrink the domain"
+        )
+    region = features.problem.region
+    goal = _GOAL[region.dimension] * (features.total or UNIT_BALL_VOLUME[region.dimension])
+    found = integrate(features, Communicator(), 1, _coarse_mesh(features), goal, _BUDGET)
+    if found.masses[0] < features.least_total:
+        return Total(features.total, features.total - features.least_total)
+    return Total(float(found.masses[0]), found.quadrature_error)
+
+
+def refuse_excess(total: Total, limit: float) -> None:
+    if total.value - total.error > (1 + MARGIN) * limit:
+        digit = 10.0 ** (np.floor(np.log10(limit / total.value)) - 3)
+        factor = np.floor(limit / total.value / digit) * digit  # rounded down to four digits
+        raise IncompatibleCurvatureError(
+            f"no surface has this curvature: its total over the domain is {total.value:.5g}, above the limit "
+            f"{limit:.5g}. Multiply the curvature by less than {factor:.4g}, or shrink the domain"
         )
 
 
-def _integrate(problem: ScaledProblem, samples: int, apex: Floats) -> tuple[float, float, Floats]:
-    """∫κ over thin cones from `apex`, near which the samples are densest; and the highest sample, and its place.
+def _coarse_mesh(features: Features) -> list[Pieces]:
+    """The cones from the centre to the faces of an inscribed polytope, and the slivers beyond those faces."""
+    region = features.problem.region
+    faces = _inscribed_faces(region)
+    if features.layer and region.dimension == 3:
+        faces += _SHELL * (region.centre - faces)
+    count = faces.shape[1]
+    owners = np.zeros(count, int)
+    apexes = np.broadcast_to(region.centre, (1, count, region.dimension))
+    cones = Simplices(np.concatenate([apexes, faces]), cone_volumes(faces - region.centre), owners)
+    for _ in range(_BISECTIONS[region.dimension]):
+        cones = cones.bisected()
+    return [cones] if region.dimension == 1 else [cones, Slivers(faces, owners)]
 
-    The samples of neighbouring cones are staggered, which keeps the errors at a jump in κ from adding up.
-    """
-    region, n = problem.region, problem.region.dimension
-    spokes, volumes = region.cones(int(2 * samples ** (1 - 1 / n)), apex)
-    depth = max(1, samples // len(spokes))
-    stagger = (0.5 + np.arange(len(spokes)) * (np.sqrt(2) - 1)) % 1
-    total, peak, place = 0.0, 0.0, apex
-    for start in range(0, len(spokes) * depth, _BATCH):
-        cone, rung = np.divmod(np.arange(start, min(start + _BATCH, len(spokes) * depth)), depth)
-        reach = (rung + stagger[cone]) / depth
-        points = apex + reach[:, None] * spokes[cone]
-        curvature = problem.curvature(points)
-        total += float((curvature * volumes[cone] * reach ** (n - 1)).sum())
-        if curvature.max() > peak:
-            peak, place = float(curvature.max()), points[curvature.argmax()]
-    return n * total / depth, peak, place
+
+def _inscribed_faces(region: Region) -> Floats:
+    """Shaped (n, count, n). Their corners include those of the region, unless it has very many."""
+    from scipy.spatial import ConvexHull
+
+    if region.dimension == 1:
+        return region.vertices[None]
+    count = _DIRECTIONS[region.dimension]
+    corners = region.vertices[:: 1 + len(region.vertices) // (4 * count)]
+    points = np.vstack([corners, region.centre + region.cones(count)[0]])
+    return points[ConvexHull(points).simplices.T]

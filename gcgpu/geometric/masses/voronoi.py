@@ -8,13 +8,14 @@ import numpy as np
 from ...arrays import Floats, Integers
 from ...errors import warn
 from ...geometry.region import UNIT_BALL_VOLUME, Region
-from ...problems.compatibility import refuse_excess
+from ...problems.compatibility import MARGIN, Total, integrated_total, refuse_excess
 from ...problems.integration.features import Features
 from ...problems.integration.pieces import Cubes, Pieces, Simplices, Slivers, cone_volumes
 from ..meshes.layout import NodeLayout
 
 _BATCH = 2**13  # simplices or cubes, whose parts then fit in the processor's cache
 _ARC_PARTS = 8  # of an outer edge, which leave 1/64 of the gap to a curved boundary outside their chords
+_MASS_ERROR = 0.05  # of the masses' total: more than their quadrature has been seen to add
 _FLAT = 1e-13  # regularises the circumcentre of a face that has no area, just above round-off
 _WITHIN = 1e-9  # the least barycentric coordinate of a circumcentre within its face. A right angle's is round-off
 
@@ -117,7 +118,9 @@ def limiting_factor(
     """
     limit = UNIT_BALL_VOLUME[features.problem.region.dimension]
     if check:
-        refuse_excess(total, limit, margin=0.05)
+        if total > (1 + 2 * MARGIN) * limit:
+            refuse_excess(integrated_total(features), limit)
+            refuse_excess(Total(total, _MASS_ERROR * total), limit)
         if may_warn and total < features.least_total:
             warn(
                 f"the curvature has detail too fine to integrate: the nodes carry a total of {total:.3g}, where it is "

@@ -1,7 +1,8 @@
 """Feature detection: where κ has detail that a mesh's quadrature points could pass over.
 
 A dense grid finds the jumps, and the narrow peaks and dips. Finer and finer grids then trace whatever is only a few
-of their steps across, so that one hit on a thin strip or a spike is enough. See docs/method.md#quadrature.
+of their steps across, so that one hit on a thin strip or a spike is enough. The boundary and a table's own points
+are searched as well, however narrow their features. See docs/method.md#quadrature.
 """
 
 import itertools
@@ -13,7 +14,9 @@ import numpy as np
 from ...arrays import Flags, Floats, Integers
 from ..problem import ScaledProblem
 from ..samples import Samples
-from .sampling import curvature_inside
+from .layer import BoundaryLayer
+from .pieces import has_point_within
+from .sampling import FEW_SAMPLES, MANY_SAMPLES, curvature_inside, sampled_total
 
 # The sizes of the search, by dimension. They set its cost, about 0.1 s, against the width of what it can miss.
 _GRID_POINTS = {1: 2**19, 2: 2**19, 3: 2**20}
@@ -21,14 +24,17 @@ _LEAST_GRID_POINTS = 2**15
 _POINTS_PER_SAMPLE = 16  # of a table, which has no detail between its own points
 _MOST_ROUGH = 2**15  # grid points. Around more of them, pieces may be larger, so that their number stays the same
 _MOST_TRACED = 2**19  # points of all the finer grids
+_MOST_TABLE_PEAKS = 2**14  # points of a table that are followed down to their own width
 _LEVELS = 24  # of finer grids, which reach 10⁻¹⁰ of the domain
-_MOST_SWEEPS = 60  # in which one level spreads along a feature
+_LEAST_SWEEP_COST = 2**8  # points of that budget, since each sweep of a flood fill has a cost of its own
+_LAST_RESORT_SAMPLES = 2**23  # for the total of a feature too long and thin to trace, so that a loss is noticed
 _BATCH = 2**15  # points
 
 # What counts as a feature. These are tuned.
 _ROUGH = 0.01  # a second difference, as a share of κ there
 _THIN = 0.3  # a peak's excess over both sides, or a dip's shortfall, as a share of κ there
 _FAINT = 1e-4  # of the mean of κ: smaller differences never count
+_ABOVE_NOISE = 3  # times the usual range of κ over a cell of the grid, by which a table's peak must stand out
 
 # How small pieces must be near one. These are tuned too.
 _LONGEST_SIDE = {1: 4, 2: 4, 3: 10}  # in steps of the grid that found it
@@ -106,6 +112,23 @@ class _Grid:
             np.fmax(inner, np.abs(along[2:] + along[:-2] - 2 * along[1:-1]), out=inner)
         return largest
 
+    def range_around(self, positions: Floats) -> tuple[Floats, Floats]:
+        """The least and the largest κ at the corners of the cell that holds each position, or NaN if none is inside."""
+        cells = np.floor((positions - [ticks[0] for ticks in self._ticks]) / self.spacing).astype(int)
+        least = np.full(len(positions), np.nan)
+        largest = least.copy()
+        for corner in itertools.product((0, 1), repeat=positions.shape[1]):
+            values = self.values.take(np.ravel_multi_index(tuple((cells + corner).T), self.values.shape, mode="clip"))
+            least = np.fmin(least, values)
+            largest = np.fmax(largest, values)
+        return least, largest
+
+    def usual_range(self) -> float:
+        """Of κ over a cell: n times the step between neighbours that three quarters of them stay below."""
+        steps = np.abs(np.diff(self.values.ravel()))
+        steps = steps[~np.isnan(steps)]
+        return self.values.ndim * float(np.quantile(steps, 0.75)) if len(steps) else 0.0
+
 
 class Features:
     """The features of a problem's κ. Every rank finds the same.
@@ -122,13 +145,15 @@ class Features:
         """Roughly ∫κ, without any mesh."""
         self.least_total = _lower_bound(self.total, 0.0)
         """A mesh that finds less than this has surely missed some."""
+        self.layer: BoundaryLayer | None = None
+        """If κ has one anywhere."""
         self._details: list[_Detail] = []
         if self.constant is None:
             self._detect(expected_total)
 
     @property
     def has_detail(self) -> bool:
-        return bool(self._details)
+        return bool(self._details or self.layer)
 
     def curvature(self, points: Floats) -> Floats:
         """κ at points of the closed domain, shaped (..., n), without ever sampling the boundary."""
@@ -140,7 +165,7 @@ class Features:
         for detail in self._details:
             if len(large := np.flatnonzero(~is_coarse & (longest_sides > detail.longest_side))):
                 near = radii[large] + _NEAR * detail.spacing
-                is_coarse[large] = detail.tree.query(centres[large], distance_upper_bound=near.max())[0] < near
+                is_coarse[large] = has_point_within(detail.tree, centres[large], near)
         return is_coarse
 
     def _detect(self, expected_total: float) -> None:
@@ -164,24 +189,64 @@ class Features:
         seeds = grid.positions_of(rough)
         crowding = max(1.0, len(seeds) / _MOST_ROUGH) ** (1 / max(1, n - 1))
         self._record(grid, seeds, grid.spacing, _LONGEST_SIDE[n] * crowding)
+
+        layer = BoundaryLayer(self.problem, self._mean)
+        self.layer = layer if layer.exists else None
+        if isinstance(field, Samples):
+            seeds = np.vstack([seeds, self._table_peaks(grid, field)])
         if expected_total > 1.01 * self.total + standard_error:  # the check of the total saw what this grid has not
-            from ..compatibility import highest_sample
+            peaks = [sampled_total(self.problem, samples).peak_point for samples in (FEW_SAMPLES, MANY_SAMPLES)]
+            seeds = np.vstack([seeds, grid.to_positions(np.array(peaks))])
+            self.total = expected_total
+        self.total = max(self.total, layer.total)
+        if not self._trace(grid, seeds) and not isinstance(field, Samples):
+            sampled = sampled_total(self.problem, _LAST_RESORT_SAMPLES)
+            self.total = sampled.total
+            self.least_total = _lower_bound(sampled.total, sampled.standard_error)
 
-            seeds = np.vstack([seeds, grid.to_positions(highest_sample(self.problem))])
-        self._trace(grid, seeds)
+    def _table_peaks(self, grid: _Grid, table: Samples) -> Floats:
+        """Record the table's points at which κ leaves the range of the grid around them, and return their positions.
 
-    def _trace(self, grid: _Grid, seeds: Floats) -> None:
-        """Follow the thin features among `seeds` on grids of half the spacing each, until they are thin no more."""
+        Each is recorded at half the spacing, again and again, until its neighbours at that spacing share in its peak.
+        """
+        region = self.problem.region
+        points = region.to_local(table.points)
+        is_inside = region.contains(points)
+        positions = grid.to_positions(points[is_inside])
+        values = table.values[is_inside] * region.scale**region.dimension
+        least, largest = grid.range_around(positions)
+        heights = np.maximum(values - largest, least - values)
+        threshold = _ROUGH * largest + _FAINT * self._mean + _ABOVE_NOISE * grid.usual_range()
+        peaks = np.flatnonzero(heights > threshold)
+        peaks = peaks[np.argsort(-heights[peaks], kind="stable")[:_MOST_TABLE_PEAKS]]
+
+        unresolved = peaks
+        spacing = grid.spacing
+        for _ in range(_LEVELS):
+            if not len(unresolved):
+                break
+            self._record(grid, positions[unresolved], spacing, _LONGEST_SIDE[region.dimension] / 2)
+            drops = _drops(grid, positions[unresolved], values[unresolved], spacing)
+            unresolved = unresolved[drops > heights[unresolved] / 2]
+            spacing /= 2
+        return positions[peaks]
+
+    def _trace(self, grid: _Grid, seeds: Floats) -> bool:
+        """Follow the thin features among `seeds` on grids of half the spacing each, until they are thin no more.
+
+        The result is whether the budget was enough.
+        """
         n = seeds.shape[1]
         spacing = grid.spacing
         budget = _MOST_TRACED
         thin = seeds[self._is_thin(grid, seeds, spacing)]
         for _ in range(_LEVELS):
             if not len(thin) or budget < 0:
-                return
+                break
             self._record(grid, thin, spacing, _LONGEST_SIDE[n] / 2)
             spacing /= 2
             thin, budget = self._flood(grid, thin[self._is_thin(grid, thin, spacing)], spacing, budget)
+        return budget >= 0
 
     def _flood(self, grid: _Grid, seeds: Floats, spacing: float, budget: int) -> tuple[Floats, int]:
         """The seeds and the thin points of a finer grid that a flood fill reaches from them, and the budget left."""
@@ -191,15 +256,13 @@ class Features:
         found = [seeds]
         front = np.rint(seeds / spacing).astype(int)
         visited = np.empty(0, dtype=int)
-        for _ in range(_MOST_SWEEPS):
-            if not len(front):
-                break
+        while len(front):
             cells = (front[:, None] + window).reshape(-1, n)
             keys, first = np.unique(_hashed(cells), return_index=True)
             is_new = ~np.isin(keys, visited, assume_unique=True)
             cells = cells[first[is_new]]
             visited = np.append(visited, keys[is_new])
-            budget -= len(cells)
+            budget -= max(len(cells), _LEAST_SWEEP_COST)
             if budget < 0:
                 break
             front = cells[self._is_thin(grid, spacing * cells, spacing)]
@@ -229,6 +292,15 @@ class Features:
             size = min(1.0, count / _SMALL_FEATURE[n]) ** (1 / max(1, n - 1))
             tree = KDTree(grid.to_points(positions), balanced_tree=False)
             self._details.append(_Detail(tree, spacing, steps * max(_MOST_SHRINKING, size) * spacing))
+
+
+def _drops(grid: _Grid, positions: Floats, values: Floats, spacing: float) -> Floats:
+    """The most that κ differs from `values` on both sides, one step away along an axis. Outside, it is not asked."""
+    drops = np.full(len(positions), np.nan)
+    for step in spacing * np.eye(positions.shape[1]):
+        ahead, behind = (np.abs(grid.curvature(positions + way * step) - values) for way in (1, -1))
+        drops = np.fmax(drops, np.fmin(ahead, behind))
+    return drops
 
 
 def _lower_bound(total: float, standard_error: float) -> float:

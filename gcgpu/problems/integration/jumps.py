@@ -76,7 +76,7 @@ class _Parts(NamedTuple):
 
 
 def jump_rule(curvature: Curvature, corners: Floats, central: Floats) -> JumpRule:
-    """The rule for those of these triangles, shaped (3, count, 2), that have a jump. `central` is κ at their centres."""
+    """The rule for those of these triangles, shaped (3, count, 2), that have a jump, given κ at their centres."""
     triangles = _candidates(curvature, corners, central)
 
     low = _bisect(curvature, triangles, triangles.sides, np.zeros((2, len(triangles.which))), range(_TRIAL_BISECTIONS))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -34,6 +34,15 @@ class Simplices(NamedTuple):
     def pick(self, which: Integers | Flags) -> Simplices:
         which = np.flatnonzero(which) if which.dtype == bool else which
         return Simplices(self.corners.take(which, axis=1), self.volumes[which], self.owners[which])
+
+    def starred(self) -> Simplices:
+        """The n + 1 parts of each that join its centre to one of its faces."""
+        parts = []
+        for k in range(len(self.corners)):
+            corners = self.corners.copy()
+            corners[k] = self.corners.mean(axis=0)
+            parts.append(Simplices(corners, self.volumes / len(corners), self.owners))
+        return Simplices.joined(parts)
 
     def bisected(self) -> Simplices:
         """Both parts of each, cut across its longest side.
@@ -70,6 +79,9 @@ class Slivers(NamedTuple):
     """(n, count, n)"""
     owners: Integers
 
+    def pick(self, which: Flags) -> Slivers:
+        return Slivers(self.faces[:, which], self.owners[which])
+
     def simplices(self, region: Region) -> Iterator[Simplices]:
         """The prism between each face and its projection on the boundary, as n simplices.
 
@@ -103,7 +115,20 @@ def stretch_to_boundary(region: Region, offsets: Floats) -> Floats:
 
 def cone_volumes(faces: Floats) -> Floats:
     """Of the simplices that join the origin to faces shaped (n, count, n)."""
+    if len(faces) == 1:
+        return np.abs(faces[0, :, 0])
     return np.abs(determinants(np.moveaxis(faces, 0, 1))) / math.factorial(len(faces))
+
+
+def has_point_within(tree: Any, centres: Floats, radii: Floats) -> Flags:
+    """Whether each ball holds a point of a k-d tree. Balls of like size go together, which bounds the search."""
+    is_within = np.zeros(len(centres), bool)
+    octaves = np.frexp(radii)[1]
+    for octave in np.unique(octaves):
+        alike = np.flatnonzero(octaves == octave)
+        distances = tree.query(centres[alike], distance_upper_bound=radii[alike].max())[0]
+        is_within[alike] = distances < radii[alike]
+    return is_within
 
 
 def squared_lengths(vectors: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 The rule samples a piece's centre and a point next to each corner, so a straight jump across the piece shows. Pieces
 are first bisected until they are small enough for the features near them. Then those with the largest errors are
-quartered, round after round, until the error of the total meets the goal.
+quartered, round after round, until the error of the total meets the goal. Pieces that span a boundary layer are
+integrated along rays instead.
 """
 
 from __future__ import annotations
@@ -19,15 +20,22 @@ from ...arrays import Flags, Floats, Integers
 from ...backends.communicator import Communicator
 from .features import Features
 from .jumps import jump_rule
+from .layer import depths_of
 from .pieces import BATCH, Cubes, Pieces, Simplices, Slivers, squared_lengths, squared_sides
+from .rays import Bundles, bundle_rule
 
 _REACH = 0.99  # of the way from a piece's centre to its corners, so that a jump along its side does not show
 _SMOOTH = 0.03  # the share by which the corners' mean may differ from the centre, for κ to count as smooth. Tuned
 _NEGLIGIBLE = 1e-5  # of the goal. A piece with less error is final: it takes 10⁵ of them to use the goal up
 _CUT_OCTAVES = 4  # a round cuts the pieces whose errors are within so many powers of two of the largest
 _MOST_ROUNDS = 200  # only a guard: 50 quarterings take a piece down to round-off
+_DEPTH_RATIO = 2  # between a simplex's corners, up to which a power of the depth counts as smooth
+_BUNDLE_BATCH = 2**10  # each takes hundreds of samples
+_BUNDLE_COST = 8  # cuts of the budget that one of a bundle uses up
+_PANEL_SHARE = 0.01  # of the goal's share of the total, for each of the dozens of panels on a ray
+_LEAST_PANEL_TOLERANCE = {1: 1e-13, 2: 1e-9, 3: 1e-4}  # which is still far below the error of any mesh
 
-_Kind = TypeVar("_Kind", bound=Simplices)
+_Kind = TypeVar("_Kind", Simplices, Bundles)
 
 
 @dataclass(frozen=True)
@@ -113,6 +121,9 @@ class _Quadrature:
         self._final_error = 0.0
         self._unsampled: list[Simplices] = []
         self._simplices = _Active[Simplices]()
+        self._bundles = _Active[Bundles]()
+        least = _LEAST_PANEL_TOLERANCE[features.problem.region.dimension]
+        self._panel_tolerance = max(_PANEL_SHARE * goal / max(features.total, goal, 1e-300), least)
 
     def add(self, pieces: Pieces) -> None:
         if isinstance(pieces, Cubes):
@@ -127,7 +138,10 @@ class _Quadrature:
         if self._unsampled:
             pieces = Simplices.joined(self._unsampled)
             self._unsampled = []
-            self._record(self._simplices, pieces, self._simplex_rule(pieces))
+            if self._features.layer:
+                pieces = self._without_layer(pieces)
+            estimates = self._simplex_rule(pieces)
+            self._record(self._simplices, pieces, estimates, estimates.errors <= self._negligible)
 
     def errors(self) -> tuple[float, float, float]:
         """The sum of the systematic errors, that of the others' squares, and the largest error that a cut can lower."""
@@ -141,6 +155,9 @@ class _Quadrature:
         if simplices := self._simplices.remove_above(threshold):
             self.cuts += len(simplices.owners)
             self._add_simplices(simplices.bisected().bisected())
+        if bundles := self._bundles.remove_above(threshold):
+            self.cuts += _BUNDLE_COST * len(bundles.owners)
+            self._add_bundles(bundles.bisected())
         self.flush()
 
     def totals(self) -> Floats:
@@ -149,8 +166,8 @@ class _Quadrature:
             self._accumulate(pieces.owners, estimates.sums)
         return self._sums
 
-    def _active(self) -> Sequence[tuple[Simplices, _Estimates]]:
-        return self._simplices.batches
+    def _active(self) -> Sequence[tuple[Simplices | Bundles, _Estimates]]:
+        return [*self._simplices.batches, *self._bundles.batches]
 
     def _add_cubes(self, cubes: Cubes) -> None:
         """A cube in which κ is smooth is final, and the others become simplices. Cubes give no moments."""
@@ -173,7 +190,13 @@ class _Quadrature:
                 self._add_simplices(simplices)
 
     def _add_slivers(self, slivers: Slivers) -> None:
-        for simplices in slivers.simplices(self._features.problem.region):
+        region = self._features.problem.region
+        if layer := self._features.layer:
+            is_in_layer = layer.is_near(*_bounding_balls(slivers.faces))
+            is_in_layer &= depths_of(region, slivers.faces.mean(axis=0)) > 0
+            self._add_bundles(Bundles.of_slivers(region, slivers.pick(is_in_layer)))
+            slivers = slivers.pick(~is_in_layer)
+        for simplices in slivers.simplices(region) if len(slivers.owners) else ():
             self._add_simplices(simplices)
 
     def _add_simplices(self, pieces: Simplices) -> None:
@@ -190,6 +213,35 @@ class _Quadrature:
             self._unsampled.append(pieces)
             if sum(len(each.owners) for each in self._unsampled) > BATCH // 2:
                 self.flush()
+
+    def _without_layer(self, pieces: Simplices) -> Simplices:
+        """Add the simplices that span a boundary layer as bundles, and return the others."""
+        assert self._features.layer is not None
+        region = self._features.problem.region
+        is_in_layer = self._features.layer.is_near(*_bounding_balls(pieces.corners))
+        if not is_in_layer.any():
+            return pieces
+        near = pieces.pick(is_in_layer)
+        depths = depths_of(region, near.corners)
+        # Rays must end at a deep corner, which a simplex with all its corners on the boundary gets from its centre.
+        lacks_deep_corner = depths_of(region, near.corners.mean(axis=0)) > _DEPTH_RATIO * depths.max(axis=0)
+        spans_layer = ~lacks_deep_corner & (depths.max(axis=0) >= _DEPTH_RATIO * depths.min(axis=0))
+        self._add_bundles(Bundles.of_simplices(near.pick(spans_layer), depths[:, spans_layer]))
+        if lacks_deep_corner.any():
+            stars = near.pick(lacks_deep_corner).starred()
+            self._add_bundles(Bundles.of_simplices(stars, depths_of(region, stars.corners)))
+        is_in_layer[is_in_layer] = spans_layer | lacks_deep_corner
+        return pieces.pick(~is_in_layer)
+
+    def _add_bundles(self, bundles: Bundles) -> None:
+        count = len(bundles.owners)
+        for start in range(0, count, _BUNDLE_BATCH):
+            batch = bundles.pick(np.arange(start, min(start + _BUNDLE_BATCH, count)))
+            rule = bundle_rule(self._features.problem, batch, self._panel_tolerance)
+            sums = self._summed(rule.points, rule.masses, batch.owners)
+            estimates = _Estimates(sums, rule.errors_across + rule.errors_along, np.ones(len(batch.owners), bool))
+            is_final = rule.errors_across <= np.maximum(rule.errors_along, self._negligible)
+            self._record(self._bundles, batch, estimates, is_final)
 
     def _is_coarse(self, corners: Floats) -> Flags:
         return self._features.demands_split(*_bounding_balls(corners), np.sqrt(squared_sides(corners).max(axis=0)))
@@ -226,12 +278,11 @@ class _Quadrature:
             return sums
         return np.vstack([sums, np.einsum("kp,kpa->ap", masses, points - self._origins[owners])])
 
-    def _record(self, active: _Active[_Kind], pieces: _Kind, estimates: _Estimates) -> None:
-        is_final = estimates.errors <= self._negligible
+    def _record(self, active: _Active[_Kind], pieces: _Kind, estimates: _Estimates, is_final: Flags) -> None:
         self._final_error += float(estimates.errors[is_final & estimates.is_systematic].sum())
         self._accumulate(pieces.owners[is_final], estimates.sums[:, is_final])
         if not is_final.all():
-            active.batches.append((pieces.pick(~is_final), estimates.pick(~is_final)))  # type: ignore[arg-type]
+            active.batches.append((pieces.pick(~is_final), estimates.pick(~is_final)))
 
     def _accumulate(self, owners: Integers, sums: Floats) -> None:
         for total, row in zip(self._sums, sums, strict=True):

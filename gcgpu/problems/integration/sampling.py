@@ -7,6 +7,9 @@ import numpy as np
 from ...arrays import Floats
 from ..problem import ScaledProblem
 
+FEW_SAMPLES = 2**16
+MANY_SAMPLES = 2**19
+"""The check of the total takes one or the other, so that it costs little beside the solve."""
 _BATCH = 2**15  # points
 _STAGGER = np.sqrt(2) - 1  # an irrational step, whose multiples fill (0, 1) evenly
 _REPLICATES = 7  # odd, so that no symmetry of a box makes them alike
@@ -27,7 +30,7 @@ def curvature_inside(problem: ScaledProblem, points: Floats) -> Floats:
     coordinates could move them back.
     """
     region = problem.region
-    pull = 0.0
+    pull = region.slack / (2 * region.depth)
     moved = points.reshape(-1, region.dimension) * (1 - pull)
     moved += pull * region.centre
     return problem.curvature(moved).reshape(points.shape[:-1])
