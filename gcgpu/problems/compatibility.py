@@ -23,6 +23,8 @@ from .samples import Samples
 MARGIN = 1e-3
 """A total within this share of the limit counts as at the limit."""
 _PEAKED = 30  # times the mean. A lower peak that all the samples miss holds about MARGIN of the total at the most
+_UNSEEN = 5  # samples' shares of the volume. A larger set is missed with a chance below e⁻⁵
+_MOST_UNSEEN = 0.05  # of a table's sampled total, for that to be reported as it is
 _STANDARD_ERRORS = 5  # that a sampled total may be off by
 _SAMPLING_BIAS = 0.01  # of the total: what all the replicates may have in common
 _GOAL = {1: 1e-8, 2: MARGIN / 10, 3: MARGIN / 3}  # of the total. Each dimension makes it far dearer
@@ -66,14 +68,15 @@ def estimated_total(problem: ScaledProblem, samples: int) -> Total:
     region = problem.region
     field = problem.original.curvature
     sampled = sampled_total(problem, samples)
-    peak = sampled.peak
-    if callable(field):
-        peak = max(peak, BoundaryLayer(problem, sampled.total / region.volume).peak)
-    if isinstance(field, Samples):
-        peak = max(peak, field.values.max() * region.scale**region.dimension)
     error = _STANDARD_ERRORS * sampled.standard_error + _SAMPLING_BIAS * sampled.total
-    is_below = sampled.total + error < (1 - MARGIN) * UNIT_BALL_VOLUME[region.dimension]
-    if is_below and peak * region.volume <= _PEAKED * sampled.total:
+    if isinstance(field, Samples):  # its highest value is known, and so is the most that can lie between the samples
+        unseen = field.values.max() * region.scale**region.dimension * region.volume * _UNSEEN / samples
+        error += unseen
+        is_peaked = unseen > _MOST_UNSEEN * sampled.total
+    else:
+        peak = max(sampled.peak, BoundaryLayer(problem, sampled.total / region.volume).peak if callable(field) else 0)
+        is_peaked = peak * region.volume > _PEAKED * sampled.total
+    if not is_peaked and sampled.total + error < (1 - MARGIN) * UNIT_BALL_VOLUME[region.dimension]:
         return Total(sampled.total, error)
     return integrated_total(Features(problem, sampled.total))
 

@@ -34,7 +34,7 @@ _BATCH = 2**15  # points
 _ROUGH = 0.01  # a second difference, as a share of κ there
 _THIN = 0.3  # a peak's excess over both sides, or a dip's shortfall, as a share of κ there
 _FAINT = 1e-4  # of the mean of κ: smaller differences never count
-_ABOVE_NOISE = 3  # times the usual range of κ over a cell of the grid, by which a table's peak must stand out
+_ABOVE_NOISE = 3  # times the range of κ over a cell of the grid, by which a table's peak must stand out
 
 # How small pieces must be near one. These are tuned too.
 _LONGEST_SIDE = {1: 4, 2: 4, 3: 10}  # in steps of the grid that found it
@@ -214,10 +214,16 @@ class Features:
         is_inside = region.contains(points)
         positions = grid.to_positions(points[is_inside])
         values = table.values[is_inside] * region.scale**region.dimension
-        least, largest = grid.range_around(positions)
+        # The cells two steps away give the background. The peak's own cell may have caught a part of it.
+        ranges = np.array([grid.range_around(positions + shift * grid.spacing) for shift in (-2, 2)])
+        least = np.fmin.reduce(ranges[:, 0])
+        largest = np.fmax.reduce(ranges[:, 1])
         heights = np.maximum(values - largest, least - values)
-        threshold = _ROUGH * largest + _FAINT * self._mean + _ABOVE_NOISE * grid.usual_range()
-        peaks = np.flatnonzero(heights > threshold)
+        noise = np.fmax(np.fmax.reduce(ranges[:, 1] - ranges[:, 0]), grid.usual_range())
+        threshold = _ROUGH * largest + _FAINT * self._mean + _ABOVE_NOISE * noise
+        is_cornered = np.isnan(heights)  # with no background inside the domain, the mean stands in
+        heights[is_cornered] = np.abs(values[is_cornered] - self._mean)
+        peaks = np.flatnonzero((heights > threshold) | is_cornered)
         peaks = peaks[np.argsort(-heights[peaks], kind="stable")[:_MOST_TABLE_PEAKS]]
 
         unresolved = peaks
