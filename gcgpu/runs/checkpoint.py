@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,21 @@ from ..results.files import PathLike, check_writable, remove_drafts
 from ..solvers.loop import Progress
 from .fingerprint import agree
 
-CHECKPOINT = Format("gcgpu checkpoint", 2)
+CHECKPOINT = Format("gcgpu checkpoint", 3)
+"""Version 2 added solves to an accuracy, and version 3 the dense fingerprint."""
 REFINED = {"mesh": "refined"}
 """What a solve to an accuracy adds to its fingerprint."""
+
+
+class Saved(NamedTuple):
+    """What a checkpoint holds."""
+
+    state: np.ndarray
+    """This rank's piece of the unknowns."""
+    iteration: int
+    history: tuple[Progress, ...]
+    version: int
+    """Of the file's format."""
 
 
 def check_path(path: PathLike, comm: Communicator) -> None:
@@ -37,12 +50,19 @@ class Checkpoint:
     """The checkpoint of one discrete problem. Every call is collective, and only rank 0 touches the disk.
 
     `fingerprint` identifies the problem: each key names one aspect of it, such as "grid", for the message that
-    refuses another problem's file.
+    refuses another problem's file. `dense_fingerprint` tells more of some aspects. Files before version 3 lack it.
     """
 
-    def __init__(self, path: PathLike, fingerprint: dict[str, str], comm: Communicator) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        fingerprint: dict[str, str],
+        comm: Communicator,
+        dense_fingerprint: dict[str, str] | None = None,
+    ) -> None:
         self.path = os.path.expanduser(path)
         self._fingerprint = fingerprint
+        self._dense_fingerprint = dense_fingerprint or {}
         self._comm = comm
         check_path(path, comm)
 
@@ -51,13 +71,17 @@ class Checkpoint:
         with self._comm.together():
             if self._comm.rank == 0:
                 remove_drafts(self.path)
-        header = {"fingerprint": self._fingerprint, "iteration": int(iteration)}
+        header = {
+            "fingerprint": self._fingerprint,
+            "dense fingerprint": self._dense_fingerprint,
+            "iteration": int(iteration),
+        }
         arrays = {"state": [np.asarray(state, dtype=np.float64)], "history": [history_table(history, self._comm)]}
         write_archive(self.path, CHECKPOINT, header, arrays, self._comm)
         tell(self._comm, "saved the checkpoint %s at iteration %d", self.path, iteration)
 
-    def load(self, count: int | None) -> tuple[np.ndarray, int, tuple[Progress, ...]] | None:
-        """This rank's `count` unknowns or else an equal share, the iteration and the history; or None for no file."""
+    def load(self, count: int | None) -> Saved | None:
+        """The file's contents, with this rank's `count` unknowns or else an equal share; or None for no file."""
         comm = self._comm
         counts = comm.allgather(count or 0)
         with ExitStack() as stack:
@@ -75,19 +99,28 @@ class Checkpoint:
         with comm.together():
             if failures:
                 raise failures[0]
-        tell(comm, "resumed from the checkpoint %s at iteration %d", self.path, summary[0])
-        return state, *summary
+        tell(comm, "resumed from the checkpoint %s at iteration %d", self.path, summary.iteration)
+        return summary._replace(state=state)
 
-    def _read_summary(self, archive: Archive) -> tuple[int, tuple[Progress, ...]]:
+    def _read_summary(self, archive: Archive) -> Saved:
+        """All but the state. It raises for the file of another solve."""
         with archive.decoding():
-            saved, iteration = dict(archive.header["fingerprint"]), int(archive.header["iteration"])
-        differing = [key for key in self._fingerprint | saved if not agree(saved.get(key), self._fingerprint.get(key))]
+            version = int(archive.header["version"])
+            iteration = int(archive.header["iteration"])
+            differing = _differing(dict(archive.header["fingerprint"]), self._fingerprint)
+            if version >= 3:
+                in_detail = _differing(dict(archive.header["dense fingerprint"]), self._dense_fingerprint)
+                differing += [aspect for aspect in in_detail if aspect not in differing]
         if differing:
             raise ValueError(
                 f"the checkpoint {self.path} is from another solve, which differs in its {', '.join(differing)}; "
                 "delete it to start afresh, or choose another path"
             )
-        return iteration, read_history(archive)
+        return Saved(np.empty(0), iteration, read_history(archive), version)
+
+
+def _differing(saved: dict[str, str], present: dict[str, str]) -> list[str]:
+    return [aspect for aspect in present | saved if not agree(saved.get(aspect), present.get(aspect))]
 
 
 def _pieces(archive: Archive, counts: list[int], failures: list[Exception]) -> Iterator[np.ndarray]:

@@ -15,7 +15,7 @@ from ..solution import Solution
 from ..solvers.loop import iterate
 from .checkpoint import REFINED, Checkpoint, check_path
 from .checks import checked_task, require_same_call
-from .fingerprint import fingerprint
+from .fingerprint import dense_fingerprint, fingerprint
 from .monitor import Monitor
 from .options import Options
 
@@ -57,12 +57,11 @@ def _resume(path: PathLike, run: Run, task: Task, options: Options, monitor: Mon
     """Have the monitor save to the checkpoint, and go on from it if it exists."""
     method = {name: str(getattr(options, name)) for name in ("scheme", "solver", "directions")}
     method |= REFINED if task.goal else {}
-    checkpoint = Checkpoint(path, fingerprint(task, run) | method, task.comm)
+    checkpoint = Checkpoint(path, fingerprint(task, run) | method, task.comm, dense_fingerprint(task))
     monitor.save_to(checkpoint, options.checkpoint_every or 0, run.state)
     if saved := checkpoint.load(run.state_size):
-        state, iteration, history = saved
-        run.restore(state, iteration)
-        monitor.history += history
+        run.restore(saved.state, saved.iteration)
+        monitor.history += saved.history
 
 
 def _surface_of(outcome: Outcome, task: Task) -> Surface:
