@@ -17,6 +17,7 @@ BATCH = 2**14
 """Pieces that are handled at once. Their arrays then fit in the processor's cache."""
 _TIE_BREAK = 1e-3  # far above round-off, so that every machine picks the same one of two equal sides
 _OFF_CENTRE = 0.1  # the most by which a bisection misses the middle of a side
+_END_ROUND_OFF = 1e-14  # an interval's ends are known to the last bits, and nodes come closer to them than `slack`
 _HASH = np.array([9173.1, 7219.7, 5437.3])  # arbitrary large frequencies, which make a position a pseudo-random number
 
 
@@ -109,7 +110,8 @@ Pieces: TypeAlias = Simplices | Cubes | Slivers
 def stretch_to_boundary(region: Region, offsets: Floats) -> Floats:
     """The s at which centre + s·offset meets the boundary. It is exactly 1 within round-off of that."""
     stretch = region.exit(region.centre, offsets.reshape(-1, region.dimension)).reshape(offsets.shape[:-1])
-    stretch[stretch < 1 + 2 * region.slack] = 1
+    round_off = _END_ROUND_OFF if region.dimension == 1 else 2 * region.slack
+    stretch[stretch < 1 + round_off] = 1
     return stretch
 
 

@@ -24,7 +24,8 @@ _REACH = 0.999  # of the way to a bundle's outermost rays, which may run along t
 _PANEL_WIDTH = 3.0  # at first, in the logarithm of the depth. Neighbouring samples then differ in depth by under 2
 _MOST_BISECTIONS = 45  # of a panel, which reach round-off
 _MOST_PANELS = 64  # for each ray at once. More would only chase noise in κ
-_STEEPEST_LAW = 0.99  # exponent, which keeps the integral of a power law finite
+_EXPONENTS = -8.0, 0.99  # the range of a power law's α, which keeps its integral finite
+_LEAST_SPAN = 1e-4  # of a ray's depths, over the least depth: about their round-off
 
 # Lobatto's rule of four points on [0, 1], and its Kronrod extension to seven. Both sample the ends, so a jump shows.
 _NODES = (1 + np.array([-1, -math.sqrt(2 / 3), -math.sqrt(1 / 5), 0, math.sqrt(1 / 5), math.sqrt(2 / 3), 1])) / 2
@@ -234,13 +235,18 @@ def _by_power_law(problem: ScaledProblem, rays: _Rays, last: Floats) -> _Integra
     offsets = rays.starts - region.centre
     law = power_law(problem, stretch_to_boundary(region, offsets)[:, None] * offsets)
     a = depths_of(region, rays.starts) / least
-    b = np.maximum(depths_of(region, rays.starts + last[:, None] * rays.steps) / least, a + 1e-3)
+    b = np.maximum(depths_of(region, rays.starts + last[:, None] * rays.steps) / least, a + _LEAST_SPAN)
     volumes = polynomial.polyval(last, polynomial.polyint(rays.densities), tensor=False)
 
-    def masses_with(exponent: Floats) -> Floats:
+    def power_for(exponent: Floats) -> Floats:
         # Rays that fan out from a point have next to no volume here, and κ may be as steep as d⁻ⁿ there.
-        power = 1 - np.where(rays.densities[0] > 0, exponent.clip(0, _STEEPEST_LAW), 0)
-        return law.value * volumes * (b**power - a**power) / (power * (b - a))
+        return 1 - np.where(rays.densities[0] > 0, exponent.clip(*_EXPONENTS), 0)
 
-    masses = masses_with(law.exponent)
-    return _Integrals(masses, masses * last / 2, np.abs(masses - masses_with(law.deeper_exponent)))
+    def mean(power: Floats) -> Floats:
+        return (b**power - a**power) / (power * (b - a))
+
+    power = power_for(law.exponent)
+    masses = law.value * volumes * mean(power)
+    centres = ((mean(power + 1) / mean(power) - a) / (b - a)).clip(0, 1)
+    errors = law.value * volumes * np.abs(mean(power) - mean(power_for(law.deeper_exponent)))
+    return _Integrals(masses, masses * centres * last, errors)
