@@ -30,7 +30,12 @@ bench: .venv/has-bench
 	$(BIN)/python -m bench.robustness
 	$(BIN)/python -m bench.robustness --scheme geometric
 	$(BIN)/python -m bench.accuracy
+	$(BIN)/python -m bench.accuracy --measure deviation
 	$(BIN)/python -m bench.accuracy --gallery
+	NUMBA_NUM_THREADS=1 $(BIN)/python -m bench.fine_requests
+	NUMBA_NUM_THREADS=1 $(BIN)/python -m bench.plain_call --workers 2
+	NUMBA_NUM_THREADS=1 $(BIN)/python -m bench.plain_call --workers 2 --deviation 1e-4 --count 200
+	$(BIN)/python -m bench.warm_starts
 	$(BIN)/python -m bench.solids
 	$(BIN)/python -m bench.vertices
 	$(BIN)/python -m bench.samples

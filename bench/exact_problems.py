@@ -1,4 +1,4 @@
-"""Seeded random problems in 1D and 2D whose exact solutions are known, and the true error of a solution."""
+"""Seeded random problems in 1D and 2D whose exact solutions are known."""
 
 from __future__ import annotations
 
@@ -21,28 +21,14 @@ class ExactCase:
     description: str
 
 
-def true_error(surface: Callable[[np.ndarray], np.ndarray], problem: gcgpu.Problem) -> float:
-    """The largest at the nodes, at random points, on the edges, and at points ever nearer to the boundary."""
-    region, random = problem.domain.region, np.random.default_rng(0)
-    mesh = getattr(surface, "surface", surface).mesh
-    spokes = region.cones(20_000)[0][random.integers(20_000 if region.dimension == 2 else 2, size=20_000)]
-    rim = region.centre + spokes
-    inside = [spokes * random.random((len(spokes), 1)) ** (1 / region.dimension) for _ in range(3)]
-    inside += [spokes * (1 - 10 ** random.uniform(-12, -1, (len(spokes), 1))) for _ in range(2)]
-    points = [mesh.points, region.boundary_to_user(rim), region.to_user(region.centre + np.vstack(inside))]
-    nodes = np.sort(mesh.points, axis=0) if mesh.triangles is None else mesh.points
-    cells = np.arange(len(nodes) - 1)[:, None] + [0, 1] if mesh.triangles is None else mesh.triangles
-    cells = cells[random.integers(len(cells), size=min(6 * len(cells), 300_000))]
-    points.append(np.einsum("pk,pka->pa", random.dirichlet(np.ones(cells.shape[1]), len(cells)), nodes[cells]))
-    points = np.vstack(points)
-    errors = np.abs(surface(points) - problem.exact(*points.T))
-    return float(np.nanmax(errors))
+def exact_case(seed: int, steep: bool = False) -> ExactCase:
+    """A surface of size about 1, which is then turned, stretched, moved and raised.
 
-
-def exact_case(seed: int) -> ExactCase:
-    """A surface of size about 1, which is then turned, stretched, moved and raised."""
+    With `steep`, some are surfaces on which an accuracy in height is very costly, or cannot hold.
+    """
     random = np.random.default_rng(seed)
-    make = FAMILIES[seed % len(FAMILIES)]
+    families = FAMILIES + STEEP_FAMILIES * steep
+    make = families[seed % len(families)]
     shape, curvature, boundary, exact, description = make(random)
     n = 1 if make is _line else 2
     size = 10 ** random.uniform(-3, 3) if random.random() < 0.5 else 1.0
@@ -225,4 +211,69 @@ def _flat(random: np.random.Generator) -> Made:
     return shape, lambda x, y: 0 * x, kinds[kind], kinds[kind], f"a {kind} on a {name}"
 
 
+def _bowl(random: np.random.Generator) -> Made:
+    """u = −d√(1 − r²) + b r⁴/4, which is no quadric. It is cut off and detached, or else whole and at the limit."""
+    depth, bend = 10 ** random.uniform(-0.5, 0.2), random.uniform(0.3, 3)
+    normal, offset, is_whole = _polygon(random)[0], random.uniform(-0.4, 0.7), random.random() < 0.3
+    rise, step = random.uniform(0, 2, 2) * [1, random.integers(2)]
+
+    def exact(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return depth * _dome(x, y) + bend * (x * x + y * y) ** 2 / 4
+
+    def curvature(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        square, root = x * x + y * y, -_dome(x, y)
+        slope = depth + bend * square * root  # u′ root / r
+        return slope * (depth + 3 * bend * square * root**3) / (root**2 + square * slope**2) ** 2
+
+    def raised(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        behind = offset - normal[0] * x - normal[1] * y
+        return exact(x, y) + rise * behind + step * (behind > 0.3)
+
+    def cut(centre: np.ndarray, size: float) -> gcgpu.Domain:
+        return gcgpu.Ball(centre, size) & gcgpu.HalfSpace(normal, normal @ centre + size * offset)
+
+    if is_whole:
+        return gcgpu.Ball, curvature, exact, exact, "a bowl at the limit of total curvature"
+    return cut, curvature, raised, exact, "a cut bowl, detached along its rim"
+
+
+def _spike(random: np.random.Generator) -> Made:
+    """u = −a log φ on the unit square, with φ = √(xy) + b(x + y). Two sides hang below g, and meet in a spike."""
+    a, b = random.uniform(0.1, 0.6), random.uniform(0.1, 0.5)
+    least = 1e-30  # of φ. It cuts the spike off where it is far thinner than round-off.
+
+    def exact(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return -a * np.log(np.sqrt(np.maximum(x * y, 0)) + b * np.abs(x + y) + least)
+
+    def curvature(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        root = np.sqrt(np.maximum(x * y, 0))
+        phi = root + b * (x + y)
+        steepness = (root * phi) ** 2 + a**2 * ((y / 2 + b * root) ** 2 + (x / 2 + b * root) ** 2)
+        return a**2 * root * phi**3 / (4 * steepness**2 + 1e-300)
+
+    def raised(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.minimum(exact(x, y) + 100 * a * (1 - x) * (1 - y), -a * np.log(least))
+
+    return lambda centre, size: gcgpu.Box(centre, centre + size), curvature, raised, exact, "a corner far below g"
+
+
+def _step(random: np.random.Generator) -> Made:
+    """No curvature, and heights that jump at both ends of a diameter: a plane that slopes, between two cones."""
+    axes, (a, b), rise = np.array([1, random.uniform(0.3, 1)]), _polygon(random)[0], random.uniform(0.1, 2)
+
+    def turned(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return a * x + b * y / axes[1], a * y / axes[1] - b * x
+
+    def exact(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        s, t = turned(x, y)
+        s, rest = np.maximum(s, 0), np.maximum(1 - np.abs(t), 1e-300)
+        return rise * np.where(s <= rest, s, np.minimum(s * s + rest * rest, 2 * rest) / (2 * rest))
+
+    def shape(centre: np.ndarray, size: float) -> gcgpu.Domain:
+        return gcgpu.Ellipsoid(centre, size * axes)
+
+    return shape, lambda x, y: 0 * x, lambda x, y: rise * (turned(x, y)[0] > 0), exact, "a step in g"
+
+
+STEEP_FAMILIES = (_bowl, _spike, _step, _bowl)
 FAMILIES = (_radial, _ellipsoid, _smooth, _radial, _line, _ellipsoid, _radial, _flat, _smooth, _radial)

@@ -14,8 +14,8 @@ from typing import Any
 
 import gcgpu
 
-from .exact_problems import true_error
 from .timing import header, in_fresh_process, in_turn, peak_bytes, ratio, row
+from .true_errors import true_deviation, true_error
 from .yardsticks import peer
 
 GRIDS = (4, 6, 8)
@@ -24,6 +24,7 @@ CASES = [
     *(("wide stencil", {"h": 2.0**-k}) for k in GRIDS),
     *(("geometric, on a grid", {"h": 2.0**-k, "scheme": "geometric"}) for k in GRIDS),
     *(("geometric, to an accuracy", {"accuracy": 10.0**-k}) for k in (1, 2, 3, 4)),
+    *(("geometric, to a deviation", {"deviation": 10.0**-k}) for k in (3, 4, 5)),
 ]
 
 
@@ -35,19 +36,21 @@ def measure(solver: str, options: dict[str, Any]) -> dict[str, float]:
         return {"seconds": taken, "bytes": peak_bytes(), "error": error}
     logging.disable(logging.WARNING)
     problem = gcgpu.gallery.detached_sphere()
-    gcgpu.solve(problem, fused=True, **options | ({"h": 2**-7} if "h" in options else {"accuracy": 5e-3}))
+    gcgpu.solve(problem, fused=True, **options | {"h": 2**-7} if "h" in options else {"accuracy": 5e-3})
     start = time.perf_counter()
     solution = gcgpu.solve(problem, **options)
     figures = {"seconds": time.perf_counter() - start, "bytes": peak_bytes(), "nodes": len(solution.values)}
-    return figures | {"error": true_error(solution, problem)}
+    return figures | {"error": (true_deviation if "deviation" in options else true_error)(solution, problem)}
 
 
 def plot(curves: dict[str, list[tuple[float, float]]], path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="seconds", ylabel="largest error")
-    for (name, points), marker in zip(curves.items(), "so^D", strict=True):
+    axes = figure.add_subplot(
+        xscale="log", yscale="log", xlabel="seconds", ylabel="largest error in height, or deviation"
+    )
+    for (name, points), marker in zip(curves.items(), "so^Dv", strict=True):
         axes.plot(*zip(*points, strict=True), marker=marker, label=name)
     axes.set_title("detached_sphere")
     axes.margins(0.1)
@@ -65,7 +68,7 @@ def main() -> None:
     yardstick = [run["seconds"] for run in results[len(GRIDS) - 1]]
 
     curves: dict[str, list[tuple[float, float]]] = {solver: [] for solver, _ in CASES}
-    header("solver", "h or accuracy", "nodes", "largest error", "seconds", "times faster than agd at 2^-8", "peak GB")
+    header("solver", "h or tolerance", "nodes", "largest error", "seconds", "times faster than agd at 2^-8", "peak GB")
     for (solver, options), runs in zip(CASES, results, strict=True):
         times, first = [run["seconds"] for run in runs], runs[0]
         curves[solver].append((statistics.median(times), first["error"]))

@@ -78,7 +78,7 @@ def convergence(problem: Problem, spacings: Iterable[float] | None = None, **key
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gcgpu.Problem, not {problem!r:.80}")
-    for keyword in keywords.keys() & {"h", "points", "accuracy", "max_nodes", "checkpoint"}:
+    for keyword in keywords.keys() & {"h", "points", "accuracy", "deviation", "max_nodes", "checkpoint"}:
         if keywords.pop(keyword) is not None:
             raise ValueError(f"a study solves on a lattice of each of its spacings; leave `{keyword}` out")
     if spacings is not None:

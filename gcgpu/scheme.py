@@ -15,10 +15,25 @@ from .solvers.loop import Solver
 
 
 class Goal(NamedTuple):
-    """An accuracy to refine to. Without one, it is a thousandth of the range of heights."""
+    """The tolerances to refine to. With neither, the solve chooses."""
 
     accuracy: float | None
+    deviation: float | None
     max_nodes: int | None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.accuracy is None and self.deviation is None
+
+    @property
+    def tolerance(self) -> float:
+        """The lesser one. A deviation is never more than the error in height."""
+        return min(self.accuracy or math.inf, self.deviation or math.inf)
+
+    @property
+    def height_weight(self) -> float:
+        """ρ, such that both tolerances hold if the deviation and ρ times the error in height are within `tolerance`."""
+        return 1.0 if self.deviation is None else self.tolerance / (self.accuracy or math.inf)
 
 
 @dataclass(frozen=True)
@@ -64,8 +79,9 @@ class Outcome(NamedTuple):
     triangles: Integers | None = None
     """The polyhedron's faces, if the scheme has any."""
     errors: Floats | None = None
-    """The estimated error around each node, if the run had a goal."""
-    estimate: float | None = None
+    """The estimated error around each node, if the run had a goal, in the measure that it refined to."""
+    error_estimate: float | None = None
+    deviation_estimate: float | None = None
 
 
 class Run(Protocol):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .backends.communicator import Communicator
 from .geometry.domains import describe, restore
 from .results import export, grids, plots
-from .results.display import show_error
+from .results.display import show_estimates
 from .results.files import PathLike
 from .results.records import Report, Surface, assemble, flatten
 from .results.saved import read_solution, write_solution
@@ -41,7 +41,9 @@ class Solution:
         values: The height u at each node.
         on_boundary: True at the boundary nodes.
         detached: True at the boundary nodes that lie below g. Only the geometric scheme has any.
-        error_estimate: After a solve to an accuracy, the largest error in height, as estimated. Otherwise None.
+        error_estimate: After a solve to a tolerance, the largest error in height, as estimated. Otherwise None. It may
+            be large after a solve to a deviation.
+        deviation_estimate: Likewise, the largest distance to the true surface.
         converged, iterations, history: Whether the solver reached its goal, in how many steps, and by what course.
         domain, h, scheme, solver: What was solved, and how. For a point cloud, h is its mean spacing, and for a
             refined mesh its first.
@@ -51,7 +53,7 @@ class Solution:
 
     points, values, on_boundary, detached, domain, h = _Field(), _Field(), _Field(), _Field(), _Field(), _Field()
     converged, iterations, history, scheme, solver = _Field(), _Field(), _Field(), _Field(), _Field()
-    error_estimate = _Field()
+    error_estimate, deviation_estimate = _Field(), _Field()
 
     def __init__(
         self, records: tuple[Surface, Report] | None = None, team: Communicator | None = None, **their_fields: Any
@@ -236,7 +238,9 @@ class Solution:
         facts = [
             f"{self.domain.dimension}D",
             self.scheme,
-            f"h = {self.h:g}" if self.error_estimate is None else f"error estimate {show_error(self.error_estimate)}",
+            f"h = {self.h:g}"
+            if self.error_estimate is None
+            else show_estimates(self.error_estimate, self.deviation_estimate),
             f"{len(self.points):,} nodes" + (f" on rank {self.team.rank}" if self.team.size > 1 else ""),
             f"{np.count_nonzero(self.detached):,} detached" if self.detached.any() else "",
             f"{self.values.min():.4g} <= u <= {self.values.max():.4g}" if len(self.values) else "",

@@ -22,6 +22,7 @@ def solve(
     h: float | None = None,
     *,
     accuracy: float | None = None,
+    deviation: float | None = None,
     max_nodes: int | None = None,
     backend: Any = "numpy",
     device: Any = None,
@@ -40,7 +41,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float | None = None,
 ) -> Solution:
-    """Compute the surface to a stated `accuracy`, or on a grid of spacing `h`.
+    """Compute the surface to a stated `accuracy` or `deviation`, or on a grid of spacing `h`.
 
     >>> import gcgpu
     >>> solution = gcgpu.solve(gcgpu.gallery.cap(), accuracy=1e-3)
@@ -49,8 +50,11 @@ def solve(
 
     Args:
         accuracy: The largest error in height, anywhere in the closed domain, in 1D and 2D. The mesh is refined until
-            its estimate is within that, and `h` or `points` give only the first mesh. With none of the three, it is
-            a thousandth of the surface's range of heights.
+            its estimate is within that, and `h` or `points` give only the first mesh. With no tolerance, `h` or
+            `points`, it is a thousandth of the surface's range of heights. Where that is out of reach, the surface
+            is solved to a deviation in its place, with a warning on the logger `gcgpu`.
+        deviation: The largest distance to the true surface, in 1D and 2D. It costs far less than an accuracy where
+            the surface is steep, and holds at jumps too. With `accuracy`, both must hold.
         max_nodes: Where refining stops. By default, what fits in memory.
         backend, device: "numpy", "cupy", "torch" or any array-API namespace, and one of its devices.
         scheme: "wide-stencil", which is proven to converge and is the default on a fixed grid, or "geometric", which
@@ -62,18 +66,21 @@ def solve(
         max_iterations: The most sweeps or Newton steps on this grid, or on all levels. The default is enough for it.
         directions: The number of frames of the wide stencil, in place of the paper's rule.
         points: Your own interior nodes in 2D, shaped (count, 2), in place of the lattice. `h` is then optional.
-        initial: A solution, from any grid, to start from.
+        initial: A solution, from any grid, to start from. A solve to a tolerance takes over its mesh.
         callback: Called with a `Progress` after each Newton step, or batch of sweeps.
         progress: Whether to show a progress bar.
         comm: An mpi4py communicator, all of whose ranks make this same call.
         cuda_aware_mpi: Hand device buffers straight to MPI, which must have been built for that.
         checkpoint, checkpoint_every: A file to save to and resume from, and the seconds between saves (300).
 
+    Returns:
+        The surface. After a solve to a tolerance, it has an `error_estimate` and a `deviation_estimate`.
+
     Raises:
         ValueError: Bad input; `IncompatibleCurvatureError` if no surface has this curvature.
         MemoryError: The grid would not fit.
         BackendError: The backend or device is not there.
-        ConvergenceError: The accuracy or `tol` was not reached. Its `solution` holds the best surface so far.
+        ConvergenceError: A tolerance or `tol` was not reached. Its `solution` holds the best surface so far.
     """
     from threadpoolctl import threadpool_limits
 
@@ -81,7 +88,7 @@ def solve(
     communicator = communicator_of(comm, cuda_aware_mpi)
     options = Options(
         h, scheme, solver, tol, max_iterations, directions, points, initial, callback, checkpoint, checkpoint_every,
-        accuracy, max_nodes,
+        accuracy, deviation, max_nodes,
     )  # fmt: skip
     with communicator.together():
         options.check(problem, known)

@@ -38,8 +38,8 @@ from numba.core.caching import FunctionCache  # noqa: E402
 
 __all__ = ["WITHOUT_REFERENCE_COUNTS", "cgutils", "enable_optional_cache", "event"]
 
-WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
-"""Options of `numba.njit`, for a function that allocates nothing."""
+WITHOUT_REFERENCE_COUNTS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+"""Options of `numba.njit`, for a function that allocates nothing and that only compiled code calls."""
 
 
 class _OptionalCache(FunctionCache):

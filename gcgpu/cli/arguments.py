@@ -19,7 +19,8 @@ from ..solve import solve
 
 _GALLERY = ", ".join(name.replace("_", "-") for name in gallery.__all__)
 PROBLEM_HELP = f"a problem file (.toml), or one of: {_GALLERY}"
-_OF_A_GRID = ("h", "scheme", "solver", "directions")  # a problem file's options that --accuracy overrules
+_OF_A_GRID = ("h", "scheme", "solver", "directions")  # a problem file's options that a tolerance's flag overrules
+TOLERANCES = ("accuracy", "deviation")
 
 DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(solve).parameters.items()}
 """Every keyword of `solve`, which a flag of the same name sets."""
@@ -75,7 +76,7 @@ def add_solver_flags(parser: argparse.ArgumentParser) -> None:
         "--scheme",
         type=lambda text: text.lower().replace("_", "-"),
         choices=("wide-stencil", "geometric"),
-        help="default: wide-stencil on a grid, and geometric for an accuracy",
+        help="default: wide-stencil on a grid, and geometric for a tolerance",
     )
     group.add_argument("--solver", type=str.lower, choices=("newton", "jacobi"), help="default: newton")
     group.add_argument("--tol", type=positive, help="distance to the discrete solution, over the domain's radius")
@@ -113,7 +114,11 @@ def read_job(text: str, arguments: argparse.Namespace) -> Job:
     if arguments.dimension not in (None, problem.domain.dimension):
         raise ValueError(f"{text} is {problem.domain.dimension}D, and --dimension changes only cap and detached-sphere")
     flags = flagged_options(arguments)
-    overruled = _OF_A_GRID if "accuracy" in flags else ("accuracy", "max_nodes") if is_of_wide_stencil(flags) else ()
+    overruled: tuple[str, ...] = ()
+    if flags.keys() & TOLERANCES:  # --deviation must be able to replace an accuracy that cannot hold
+        overruled = (*_OF_A_GRID, *TOLERANCES)
+    elif is_of_wide_stencil(flags):
+        overruled = (*TOLERANCES, "max_nodes")
     return Job(name, problem, {key: value for key, value in options.items() if key not in overruled} | flags, tables)
 
 

@@ -36,7 +36,7 @@ def dry_run(job: Job, console: Console, as_json: bool) -> None:
     summary, nodes, h = Summary(job, comm), round(task.node_count), task.h * region.scale
     limit, share = UNIT_BALL_VOLUME[region.dimension], round(nodes / comm.size)
     each = f", {share:,} on each rank" * (comm.size > 1)
-    first = " at first, and then as many as the accuracy takes" * options.refines
+    first = " at first, and then as many as the tolerance takes" * options.refines
     summary.add(
         "nodes", f"about {nodes:,} inside{each}{first}; h = {show_spacing(h)}", nodes=nodes, nodes_per_rank=share, h=h
     )

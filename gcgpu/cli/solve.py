@@ -15,6 +15,7 @@ from ..solution import Solution, load
 from ..solve import solve
 from .arguments import (
     PROBLEM_HELP,
+    TOLERANCES,
     Job,
     add_solver_flags,
     count,
@@ -35,6 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", metavar="PROBLEM", help=PROBLEM_HELP)
     parser.add_argument(
         "--accuracy", type=positive, help="the largest error in height (default: 1/1000 of the range of heights)"
+    )
+    parser.add_argument(
+        "--deviation", type=positive, help="the largest distance to the true surface: cheaper where that is steep"
     )
     parser.add_argument("--max-nodes", type=count, metavar="N", help="where refining stops (default: what fits)")
     parser.add_argument("--h", type=positive, help="solve on a grid of this spacing, such as 0.01 or 2^-7")
@@ -88,7 +92,7 @@ def _read_inputs(arguments: argparse.Namespace) -> Job:
     if arguments.initial is not None:
         job.options["initial"] = load(arguments.initial)
     options = job.options
-    if not options.keys() & {"h", "points", "accuracy", "max_nodes"} and _calls_for_lattice(job):
+    if not options.keys() & {"h", "points", *TOLERANCES, "max_nodes"} and _calls_for_lattice(job):
         options["h"] = default_grids(job.problem.domain)[-1]
     options.setdefault("scheme", default_scheme(**options))
     return job
@@ -133,6 +137,12 @@ def _summarise(solution: Solution, job: Job, watch: Stopwatch, written: list[str
         "estimate",
         "" if estimate is None else f"{show_error(estimate)} for the largest error in height",
         error_estimate=estimate,
+    )
+    deviation = solution.deviation_estimate
+    summary.add(
+        "deviation",
+        "" if deviation is None else f"{show_error(deviation)} for the largest distance to the true surface",
+        deviation_estimate=deviation,
     )
     summary.add("heights", f"from {lowest:.6g} to {highest:.6g}", lowest=lowest, highest=highest)
     text = f"{detached:,} of {boundary:,} boundary nodes" + f", up to {gap:.3g} below g" * bool(detached)

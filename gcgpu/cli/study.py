@@ -10,6 +10,7 @@ from ..convergence import BETWEEN, PUBLISHED, Row, default_grids, study
 from ..results.display import show_seconds, show_spacing
 from .arguments import (
     PROBLEM_HELP,
+    TOLERANCES,
     Job,
     add_solver_flags,
     describe_method,
@@ -22,7 +23,7 @@ from .console import Console
 from .summary import Summary, to_json
 
 # A problem file's options that a study leaves out.
-_OF_ONE_GRID = ("h", "accuracy", "max_nodes", "initial", "checkpoint", "checkpoint_every")
+_OF_ONE_GRID = ("h", "accuracy", "deviation", "max_nodes", "initial", "checkpoint", "checkpoint_every")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +47,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     for job in jobs:
         if "points" in job.options:
             raise ValueError(f"{job.name} gives its own points, but a study refines a lattice; leave `points` out")
-        job.options.setdefault("scheme", "geometric" if "accuracy" in job.options else "wide-stencil")
+        job.options.setdefault("scheme", "geometric" if job.options.keys() & TOLERANCES else "wide-stencil")
     grids = sorted({h for group in arguments.grids or [] for h in group}, reverse=True)
     studies = []
     for number, job in enumerate(jobs):

@@ -17,6 +17,7 @@ from .equations import LowerHull
 
 # As shares of the heights: from a few hundred units in the last place, up to the default `tol`.
 _PERTURBATIONS = 1e-13 * 10.0 ** np.arange(6)
+_MOST_SIDEWAYS = 1e-12  # as far as round-off may put a point of the boundary outside
 _LIFT = 1e-9  # of the heights; tuned to be clear of round-off
 _LARGEST_MEAN_HEIGHT = 1e3  # a cap, so that a few vast heights do not set the perturbation of all the others
 
@@ -42,7 +43,7 @@ def without_ties(surface: LowerHull) -> LowerHull:
     equations, xp = surface.equations, surface.equations.backend.xp
     if not equations.maxima(~surface.is_vertex)[0] > 0:
         return surface
-    heights = surface.heights + xp.where(surface.is_vertex, 0.0, _LIFT * _noise(surface, -1))
+    heights = surface.heights + xp.where(surface.is_vertex, 0.0, _LIFT * _sizes(surface) * _factors(surface, -1))
     return LowerHull(equations, heights, *repaired(surface.adjacency, heights))
 
 
@@ -54,20 +55,25 @@ def faces_of(surface: LowerHull) -> tuple[Integers, bool]:
     for seed, perturbation in enumerate(_PERTURBATIONS.tolist()):
         if agree:
             break
-        adjacency, _, _ = repaired(adjacency, surface.heights + perturbation * _noise(surface, seed))
+        # On a wall, the round-off in a node's position outweighs that in its height.
+        sideways = min(perturbation, _MOST_SIDEWAYS) * sum(abs(each) for each in surface.slopes)
+        noise = (perturbation * _sizes(surface) + sideways) * _factors(surface, seed)
+        adjacency, _, _ = repaired(adjacency, surface.heights + noise)
         simplices, agree = _simplices(adjacency, interior_total)
     return simplices, agree
 
 
-def _noise(surface: LowerHull, seed: int) -> Array:
-    """From one to two times the size of each height, as far as round-off goes: |uᵢ| + the relief + the mean of |u|.
-
-    The factor is a hash of the node's label, so it does not depend on the ranks.
-    """
-    equations, nodes, xp = surface.equations, surface.equations.nodes, surface.equations.backend.xp
+def _sizes(surface: LowerHull) -> Array:
+    """The size of each height, as far as round-off goes: |uᵢ| + the relief + the mean of |u|."""
+    equations, xp = surface.equations, surface.equations.backend.xp
     total, count = equations.sums(xp.where(surface.is_vertex, xp.abs(surface.heights), 0.0), surface.is_vertex)
-    size = xp.abs(surface.heights) + min(1.0, equations.relief) + min(total / max(1, count), _LARGEST_MEAN_HEIGHT)
-    return size * equations.backend.array(1 + _hashed(nodes.labels[equations.kept] + (1 + seed) * nodes.total))
+    return xp.abs(surface.heights) + min(1.0, equations.relief) + min(total / max(1, count), _LARGEST_MEAN_HEIGHT)
+
+
+def _factors(surface: LowerHull, seed: int) -> Array:
+    """From 1 to 2, by a hash of each node's label, so that they do not depend on the ranks."""
+    equations, nodes = surface.equations, surface.equations.nodes
+    return equations.backend.array(1 + _hashed(nodes.labels[equations.kept] + (1 + seed) * nodes.total))
 
 
 def _simplices(adjacency: Adjacency, interior_total: int) -> tuple[Integers, bool]:

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 
 from ..arrays import Floats
 from ..geometry.region import UNIT_BALL_VOLUME
+from ..problems.integration.features import Features
+from ..problems.integration.quadrature import integrate
 from ..scheme import Task
 from ..solvers.loop import iterate
 from .equations import Equations, LowerHull
-from .masses.features import Features
-from .masses.quadrature import integrate
 from .masses.voronoi import cell_pieces, limiting_factor
 from .meshes.layout import NodeLayout
 from .newton import DampedNewton, Start

@@ -16,11 +16,12 @@ from ..arrays import Array, Floats
 from ..backends.communicator import Communicator
 from ..backends.namespaces import Backend
 from ..geometry.lattice import Lattice
+from ..problems.integration.features import Features
+from ..problems.integration.pieces import Simplices
+from ..problems.integration.quadrature import integrate
 from ..scheme import Outcome, Task
 from ..solvers.loop import Progress, Stalled
 from .grid import too_coarse
-from .masses.features import Features
-from .masses.quadrature import Simplices, integrate
 from .masses.voronoi import limiting_factor
 from .reporting import detached_nodes
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import warn
+from ..problems.integration.features import Features
 from ..scheme import Outcome, Task
 from .grid import equations_on, starts_on, too_coarse
-from .masses.features import Features
 from .meshes.layout import NodeLayout
 from .newton import DampedNewton, Start
 from .reporting import by_label, detached_nodes, polyhedron_of

@@ -8,12 +8,13 @@ from .cells.adjacency import Adjacency, AdjacencyEditor
 from .cells.hull import locate, mean_of
 from .cells.integrals import dot
 from .equations import Equations, LowerHull
-from .newton import Start
+from .newton import UNKNOWN, LocalError, Start
 
 _SMOOTH_SHARE = 0.7  # the rest is the linear interpolant, which keeps the coarse grid's vertices sharp
 _BEND = 0.5  # this many times h of the bowl makes every new node a vertex
 _FAR = 10  # in units of h: one grid's solution should be far nearer than this to the next one's
 _MISFIT = 0.1  # the share of the mass that given heights may have in the wrong place
+_LOWERINGS = (10, 1, 0.1, 0.01)  # in safe depths
 _TOUCHING = 1e-9  # of the heights' range
 
 
@@ -55,21 +56,26 @@ def refined_start(equations: Equations, coarse: LowerHull, h: float) -> Start:
     # Cutting it off at g would flatten it.
     drop = max(0.0, equations.maxima(xp.where(equations.massless, 0.0, smooth - equations.obstacle))[0])
     surface = equations.surface(smooth - drop, equations.first_adjacency())
-    bent = bowl(equations, gentlest_slope(coarse))
-    surface = completed(equations, surface.hull() + _BEND * h * bent, surface.adjacency, bent)
+    surface = completed(
+        equations, surface.hull() + _BEND * h * bowl(equations, gentlest_slope(coarse)), surface.adjacency
+    )
 
     was_detached = editor.at_sites(xp.astype(is_detached(coarse) & _on_boundary(coarse.equations), xp.float64))
     return Start(surface, _on_boundary(equations) & (mean_of(editor, was_detached, sites, weights) < 1e-6))
 
 
-def completed(equations: Equations, heights: Array, near: Adjacency, bent: Array | None = None) -> LowerHull:
-    """The hull of the heights, raised to touch g, and bent as little as makes every node with mass a vertex."""
-    for bend in 1e-9 * 30.0 ** np.arange(14):
-        surface = equations.surface(heights + max(0.0, -equations.maxima(heights - equations.obstacle)[0]), near)
+def completed(equations: Equations, heights: Array, near: Adjacency, local_error: LocalError = UNKNOWN) -> LowerHull:
+    """The hull of the heights, raised to touch g, with each hidden node lowered a little below it.
+
+    Lowering one node may hide another, so each round lowers by less. Newton's method sees to any that are left.
+    """
+    xp = equations.backend.xp
+    surface = equations.surface(heights + max(0.0, -equations.maxima(heights - equations.obstacle)[0]), near)
+    for share in _LOWERINGS:
         if surface.is_complete:
             break
-        bent = bowl(equations) if bent is None else bent
-        heights, near = surface.hull() + float(bend) * bent, surface.adjacency
+        depths = share * local_error.safe_depths(surface)
+        surface = surface.moved_to(surface.hull() - xp.where(surface.is_hidden, depths, 0.0))
     return surface
 
 

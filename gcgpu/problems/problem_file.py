@@ -179,6 +179,7 @@ def _initial(setting: Setting) -> Path:
 
 _OPTIONS: dict[str, Callable[[Setting], Any]] = {
     "accuracy": Setting.positive,
+    "deviation": Setting.positive,
     "max_nodes": Setting.count,
     "h": Setting.positive,
     "backend": lambda setting: setting.string().strip().lower(),

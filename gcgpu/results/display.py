@@ -14,6 +14,16 @@ def show_error(error: float) -> str:
     return f"{float(Context(3, ROUND_CEILING).create_decimal(f'{error:.12g}')):.3g}"
 
 
+def show_estimates(error: float, deviation: float) -> str:
+    """That of the measure which was asked for comes first."""
+    text = f"error estimate {show_error(error)}"
+    return (
+        f"{text}, deviation estimate {show_error(deviation)}"
+        if error == deviation
+        else f"deviation estimate {show_error(deviation)}, {text}"
+    )
+
+
 def show_seconds(seconds: float) -> str:
     return f"{seconds:.{3 if seconds < 1 else 2 if seconds < 100 else 0}f} s"
 

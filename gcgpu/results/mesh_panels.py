@@ -14,11 +14,13 @@ _MOST_TRIANGLES = 400_000  # beyond which lines only fill the picture, and dots 
 _PIXELS = 220  # across the map of errors
 
 
-def draw_mesh(figure: Figure, shown: Surface) -> None:
+def draw_mesh(figure: Figure, shown: Surface, measure: str) -> None:
     count = 1 if shown.errors is None else 2
     figure.set_size_inches(6.4 * count, 5.6 if shown.mesh.domain.dimension == 2 else 4.4)
     panels = figure.subplots(1, count, squeeze=False)[0]
     (_on_line if shown.mesh.domain.dimension == 1 else _on_plane)(figure, panels, shown)
+    if shown.errors is not None:
+        panels[1].set_title(f"Estimated {measure}")
 
 
 def _on_line(figure: Figure, panels: Any, shown: Surface) -> None:
@@ -28,7 +30,7 @@ def _on_line(figure: Figure, panels: Any, shown: Surface) -> None:
     panels[0].set(xlabel="x", yscale="log", title="Gap between nodes")
     if shown.errors is not None:
         panels[1].plot(x, shown.errors[order], color=_LINE)
-        panels[1].set(xlabel="x", ylim=(0, None), title="Estimated error")
+        panels[1].set(xlabel="x", ylim=(0, None))
 
 
 def _on_plane(figure: Figure, panels: Any, shown: Surface) -> None:
@@ -49,7 +51,6 @@ def _on_plane(figure: Figure, panels: Any, shown: Surface) -> None:
             )
         dots = panels[1].scatter(x[order], y[order], 9, shown.errors[order], cmap=_ERRORS, norm=scale, linewidths=0)
         figure.colorbar(dots, ax=panels[1], shrink=0.8, aspect=28).outline.set_visible(False)
-        panels[1].set_title("Estimated error")
     for axes in panels:
         axes.set(xlabel="x", ylabel="y", aspect="equal" if 1 / 8 < np.ptp(x) / np.ptp(y) < 8 else "auto")
         axes.use_sticky_edges = False

@@ -50,7 +50,8 @@ def finish(figure: Figure, shown: Surface, report: Report) -> None:
     state = "" if report.converged else ", NOT converged"
     base, _, exponent = show_spacing(shown.mesh.h).partition("^")
     spacing = base + exponent.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    how = f"h = {spacing}" if report.error_estimate is None else f"error estimate {show_error(report.error_estimate)}"
+    estimate = report.deviation_estimate
+    how = f"h = {spacing}" if estimate is None else f"{report.measure} estimate {show_error(estimate)}"
     title = f"{report.scheme.capitalize()} scheme, {how}, {len(shown.mesh.points):,} nodes{state}"
     figure.suptitle(title, fontsize=13, parse_math=False)
     separate_labels(figure)

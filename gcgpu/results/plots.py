@@ -35,7 +35,10 @@ def plot(surface: Surface, report: Report, path: PathLike | None, mesh: bool) ->
 
     with matplotlib.rc_context(STYLE):
         figure = _new_figure(showable=path is None)
-        (draw_mesh if mesh else draw)(figure, surface)
+        if mesh:
+            draw_mesh(figure, surface, report.measure)
+        else:
+            draw(figure, surface)
         finish(figure, surface, report)
         if path is not None:
             with replacing(path) as draft:

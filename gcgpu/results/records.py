@@ -38,7 +38,7 @@ class Surface:
     """g at the boundary nodes."""
     detached: Flags
     errors: Floats | None = None
-    """The estimated error around each node, after a solve to an accuracy."""
+    """The estimated error around each node, after a solve to a tolerance: see `Report.measure`."""
 
     def __call__(self, points: Floats, method: str = "linear") -> Floats:
         """The heights at points shaped (..., dimension), or NaN outside the closed domain."""
@@ -106,6 +106,12 @@ class Report:
     iterations: int
     history: tuple[Progress, ...]
     error_estimate: float | None = None
+    deviation_estimate: float | None = None
+
+    @property
+    def measure(self) -> str:
+        """What the mesh was refined for. After a solve to an accuracy, its estimate stands for the deviation too."""
+        return "error" if self.deviation_estimate == self.error_estimate else "deviation"
 
 
 def flatten(*records: Mesh | Surface | Report) -> dict[str, Any]:
@@ -117,6 +123,7 @@ def flatten(*records: Mesh | Surface | Report) -> dict[str, Any]:
 def assemble(named: dict[str, Any]) -> tuple[Surface, Report]:
     """The inverse of `flatten`."""
     named = dict.fromkeys(["triangles", "errors", "error_estimate"]) | named | {"history": tuple(named["history"])}
+    named.setdefault("deviation_estimate", named["error_estimate"])  # release 0.1.0 estimated only heights
     for name, kind in _ARRAYS.items():
         named[name] = None if named[name] is None else np.asarray(named[name], kind)
     return _build(Surface, named), _build(Report, named)

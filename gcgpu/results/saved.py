@@ -10,16 +10,15 @@ from .archive import Format, history_table, open_archive, read_history, write_ar
 from .files import PathLike
 from .records import Report, Surface, assemble, flatten
 
-SOLUTION = Format("gcgpu solution", 2)
+SOLUTION = Format("gcgpu solution", 3)
 _HEADER = ("h", "scheme", "solver", "converged", "iterations", "on_lattice")
+_ESTIMATES = ("error_estimate", "deviation_estimate")
 
 
 def write_solution(surface: Surface, report: Report, comm: Communicator, path: PathLike) -> None:
     mesh, named = surface.mesh, flatten(surface, report)
     header = {"domain": describe(mesh.domain)} | {key: np.array(named[key]).item() for key in _HEADER}
-    header |= (
-        {} if report.error_estimate is None else {"error_estimate": str(report.error_estimate)}
-    )  # JSON has no infinity
+    header |= {key: str(named[key]) for key in _ESTIMATES if named[key] is not None}  # JSON has no infinity
     arrays = {"triangles": [np.empty((0, 3), np.int64)], "history": [history_table(report.history, comm)]}
     arrays |= surface.parts()
     write_archive(path, SOLUTION, header, arrays, comm)
@@ -51,7 +50,7 @@ def read_solution(path: PathLike) -> tuple[Surface, Report]:
             "domain": domain,
             "iterations": int(header["iterations"]),
         }
+        named |= {key: float(header[key]) for key in _ESTIMATES if key in header}
         if "error_estimate" in header:
-            named["error_estimate"] = float(header["error_estimate"])
             named["errors"] = archive.read("errors", "f", (len(points),))
         return assemble({key: header[key] for key in _HEADER} | named)

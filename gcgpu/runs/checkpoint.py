@@ -27,8 +27,6 @@ class Saved(NamedTuple):
     """This rank's piece of the unknowns."""
     iteration: int
     history: tuple[Progress, ...]
-    version: int
-    """Of the file's format."""
 
 
 def check_path(path: PathLike, comm: Communicator) -> None:
@@ -116,7 +114,7 @@ class Checkpoint:
                 f"the checkpoint {self.path} is from another solve, which differs in its {', '.join(differing)}; "
                 "delete it to start afresh, or choose another path"
             )
-        return Saved(np.empty(0), iteration, read_history(archive), version)
+        return Saved(np.empty(0), iteration, read_history(archive))
 
 
 def _differing(saved: dict[str, str], present: dict[str, str]) -> list[str]:

@@ -50,9 +50,11 @@ def planned_task(problem: ScaledProblem, options: Options, backend: Backend, com
 
     task = Task(problem, backend, comm, h, cloud, options.solver, options.tol, options.directions)
     if options.refines:
-        return replace(task, goal=Goal(options.accuracy and options.accuracy / region.scale, options.max_nodes))
+        accuracy, deviation = (each and each / region.scale for each in (options.accuracy, options.deviation))
+        task = replace(task, goal=Goal(accuracy, deviation, options.max_nodes))
     if (initial := options.initial) is not None:
-        if initial.team.size > 1 and not (initial.surface.mesh.on_lattice and initial.team.size == comm.size):
+        is_joinable = initial.team.size == comm.size and (initial.surface.mesh.on_lattice or options.refines)
+        if initial.team.size > 1 and not is_joinable:
             raise ValueError(
                 "initial is spread over other ranks, or on a point cloud. Gather it, and give every rank a copy"
             )
@@ -70,7 +72,7 @@ def require_same_call(task: Task, options: Options) -> None:
     problem, region = task.problem, task.problem.region
     exact = {
         name: getattr(options, name)
-        for name in ("scheme", "solver", "tol", "max_iterations", "directions", "accuracy", "max_nodes")
+        for name in ("scheme", "solver", "tol", "max_iterations", "directions", "accuracy", "deviation", "max_nodes")
     } | {
         "h": task.h,
         "points": task.cloud and zlib.crc32(task.cloud.points.tobytes()),

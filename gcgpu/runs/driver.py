@@ -35,7 +35,8 @@ def run_solve(
         if options.checkpoint is not None:
             _resume(options.checkpoint, run, task, options, monitor)
         if progress and comm.rank == 0:
-            stack.enter_context(monitor.showing("refining" if task.goal else options.solver, options.accuracy))
+            tolerance = min(filter(None, (options.accuracy, options.deviation)), default=None)
+            stack.enter_context(monitor.showing("refining" if task.goal else options.solver, tolerance))
         if not monitor.history:
             run.begin()
         limit = options.max_iterations or run.default_iterations
@@ -45,8 +46,11 @@ def run_solve(
         monitor.save()
 
     outcome, history = run.result(), tuple(monitor.history)
-    estimate = None if outcome.estimate is None else float(outcome.estimate * task.problem.region.scale)
-    report = Report(options.scheme, options.solver, failure is None, run.solver.iteration, history, estimate)
+    estimates = (
+        None if each is None else float(each * task.problem.region.scale)
+        for each in (outcome.error_estimate, outcome.deviation_estimate)
+    )
+    report = Report(options.scheme, options.solver, failure is None, run.solver.iteration, history, *estimates)
     solution = Solution((_surface_of(outcome, task), report), comm)
     if failure is not None:
         raise ConvergenceError(f"the solve did not converge: {failure}", solution)

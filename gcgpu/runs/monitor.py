@@ -16,7 +16,7 @@ from ..solvers.loop import Progress
 from .checkpoint import Checkpoint
 from .signals import deferring
 
-_USUAL_GAIN = 1e-3  # the default accuracy over the first estimate, roughly
+_USUAL_GAIN = 1e-3  # the default tolerance over the first estimate, roughly
 
 
 class Monitor:
@@ -25,7 +25,7 @@ class Monitor:
         self._comm, self._tol, self._callback = comm, tol, callback
         self._has_callback = bool(comm.max(callback is not None))  # it may be given on one rank alone
         self._bar: Any = None
-        self._accuracy: float | None = None
+        self._tolerance: float | None = None
         self._save: Callable[[], None] | None = None
         self._every, self._saved_at, self._signal = math.inf, time.monotonic(), 0
 
@@ -73,11 +73,11 @@ class Monitor:
         self._obey(int(self._comm.max(self._signal)))  # one that came after the last step
 
     @contextlib.contextmanager
-    def showing(self, name: str, accuracy: float | None) -> Iterator[None]:
-        """A bar that fills with the digits gained towards `tol`, or towards the accuracy."""
+    def showing(self, name: str, tolerance: float | None) -> Iterator[None]:
+        """A bar that fills with the digits gained towards `tol`, or towards the tolerance."""
         from tqdm import tqdm
 
-        self._accuracy = accuracy
+        self._tolerance = tolerance
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
         with tqdm(total=1.0, desc=name, bar_format=layout, miniters=0) as self._bar:
             yield
@@ -85,7 +85,7 @@ class Monitor:
     def _draw(self, progress: Progress) -> None:
         course = [step.distance if step.level is None else step.estimate or math.inf for step in self.history]
         first, done = next((each for each in course if each < math.inf), 1.0), 1.0
-        goal = self._tol if progress.level is None else self._accuracy or first * _USUAL_GAIN
+        goal = self._tol if progress.level is None else self._tolerance or first * _USUAL_GAIN
         if not course[-1] <= goal:
             gained = math.log(first / course[-1]) if course[-1] < first else 0.0
             done = gained and gained / math.log(first / goal)

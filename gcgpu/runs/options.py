@@ -17,9 +17,9 @@ _MOST_DIRECTIONS = 256
 _CHECKPOINT_EVERY = 300.0
 
 
-def refines(h: Any = None, points: Any = None, accuracy: Any = None, **others: Any) -> bool:
-    """Whether these keywords ask for a solve to an accuracy."""
-    return accuracy is not None or (h is None and points is None)
+def refines(h: Any = None, points: Any = None, accuracy: Any = None, deviation: Any = None, **others: Any) -> bool:
+    """Whether these keywords ask for a solve to a tolerance."""
+    return accuracy is not None or deviation is not None or (h is None and points is None)
 
 
 def default_scheme(**keywords: Any) -> str:
@@ -40,11 +40,12 @@ class Options:
     checkpoint: str | os.PathLike[str] | None
     checkpoint_every: float | None
     accuracy: float | None
+    deviation: float | None
     max_nodes: int | None
 
     @property
     def refines(self) -> bool:
-        return refines(self.h, self.points, self.accuracy)
+        return refines(self.h, self.points, self.accuracy, self.deviation)
 
     def check(self, problem: Problem, schemes: Collection[str]) -> None:
         """Raise ValueError for a bad value or combination, and turn the numbers into plain ints and floats."""
@@ -72,10 +73,11 @@ class Options:
 
     def _check_goal(self, problem: Problem) -> None:
         self.accuracy = None if self.accuracy is None else positive_number("accuracy", self.accuracy)
+        self.deviation = None if self.deviation is None else positive_number("deviation", self.deviation)
         self.max_nodes = None if self.max_nodes is None else whole_number("max_nodes", self.max_nodes, least=1)
         if not self.refines:
             if self.max_nodes is not None:
-                raise ValueError("max_nodes limits the refining to an accuracy. Give accuracy too, or leave h out")
+                raise ValueError("max_nodes limits the refining. Give accuracy too, or deviation, or leave h out")
             return
         lattices = {
             f"scheme={self.scheme!r}": self.scheme != "geometric",
@@ -84,10 +86,11 @@ class Options:
             "a 3D problem": problem.domain.dimension == 3,
         }
         for name in (name for name, is_given in lattices.items() if is_given):
-            if self.accuracy is None:
+            if self.accuracy is None and self.deviation is None:
                 raise ValueError(f"give the grid spacing h, or your own interior nodes as points=: {name} needs them")
+            tolerance = "deviation" if self.accuracy is None else "accuracy"
             raise ValueError(
-                f"accuracy cannot go with {name}: only the geometric scheme in 1D and 2D estimates its error. "
+                f"{tolerance} cannot go with {name}: only the geometric scheme in 1D and 2D estimates its error. "
                 "Give h in its place, and compare grids with gcgpu.convergence or `gcgpu study`"
             )
 

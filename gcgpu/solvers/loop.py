@@ -15,9 +15,9 @@ class Progress:
         residual: The largest change that any one node's equation asks for.
         distance: The estimated maximum distance to the discrete solution, over half the domain's diameter. `tol`
             bounds it.
-        level: In a solve to an accuracy, how many times the mesh has been refined. Otherwise None, like the next two.
+        level: In a solve to a tolerance, how many times the mesh has been refined. Otherwise None, like the next two.
         nodes: The nodes of that mesh, on all ranks.
-        estimate: The error of the last level that was finished, in the user's units.
+        estimate: The error or the deviation of the last level that was finished, in the user's units.
 
     Example:
         >>> import gcgpu

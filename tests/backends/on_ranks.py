@@ -10,7 +10,8 @@ import pytest
 from mpi4py import MPI
 
 import gcgpu
-from bench.exact_problems import exact_case, true_error
+from bench.exact_problems import exact_case
+from bench.true_errors import true_deviation, true_error
 from gcgpu import gallery, solve
 from gcgpu.backends.launch import communicator_of
 from gcgpu.backends.namespaces import select_backend
@@ -108,6 +109,17 @@ def refining(folder):
         whole = gcgpu.load(folder / "u.npz")
         assert true_error(whole, problem) <= whole.error_estimate == piece.error_estimate <= accuracy
         comm.Barrier()
+    jump = exact_case(12, steep=True).problem
+    for problem in (gallery.detached_sphere(), gallery.detached_arc(), jump):
+        deviation = 3e-3 * problem.domain.region.scale
+        piece = solve(problem, deviation=deviation, comm=comm)
+        again = solve(problem, deviation=deviation, comm=comm, initial=piece)
+        assert again.iterations < piece.iterations
+        for each in (piece, again):
+            whole = each.gather()
+            assert whole is None or true_deviation(whole, problem) <= whole.deviation_estimate <= deviation
+    piece = solve(jump, comm=comm)
+    assert piece.deviation_estimate < piece.error_estimate
     problem, options, fewer = (
         gallery.sphere(),
         {"accuracy": 3e-2, "checkpoint": folder / "u.ckpt"},

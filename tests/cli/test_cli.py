@@ -323,3 +323,16 @@ def test_a_tilde_is_the_home_folder(run, monkeypatch, tmp_path):
 def test_a_mesh_without_inner_nodes_is_summarised(run):
     facts = json.loads(run("solve ridge --json")[1])
     assert facts["errors"]["between nodes"] <= facts["error_estimate"] <= 1e-3
+
+
+def test_a_deviation_comes_from_a_flag_or_a_file(run, tmp_path):
+    text = DISC.format(curvature=1 / 4, boundary="2*x", scheme="geometric")
+    (tmp_path / "disc.toml").write_text(text.replace("h = 0.25", "deviation = 0.02"))
+    facts = json.loads(run("solve disc.toml --json")[1])
+    assert 0.004 < facts["deviation_estimate"] <= 0.02 < facts["error_estimate"]
+
+    (tmp_path / "disc.toml").write_text(text.replace("h = 0.25", "accuracy = 1e-9"))
+    status, output, _ = run("solve disc.toml --deviation 0.03")
+    assert status == 0
+    assert 0.004 < float(re.search(r"deviation (\S+) for the largest distance", output)[1]) <= 0.03
+    assert run("solve disc.toml --deviation 0")[0] == 2

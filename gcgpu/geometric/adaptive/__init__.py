@@ -1,1 +1,1 @@
-"""The geometric scheme on a mesh that is refined until its error is within a stated accuracy."""
+"""Refinement to a tolerance: solve, estimate, mark, split. See docs/method.md#refinement."""

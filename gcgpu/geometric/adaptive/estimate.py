@@ -1,7 +1,8 @@
-"""The estimate of a level's error, and the aim of the next level.
+"""The estimate of a level's error, and the threshold for the next level. See docs/method.md#the-estimate.
 
-The local errors alone miss what they add up to across the mesh. The nodes' change between levels measures that: it is
-what the fall in the local errors bought, so the rest of them is worth as much in proportion.
+The indicators alone miss what the local errors add up to at the nodes. The nodes' change between levels measures that:
+it is what the fall in the indicators bought, so the rest of them is worth as much in proportion. That ratio is the
+*amplification*.
 """
 
 from __future__ import annotations
@@ -9,43 +10,57 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .level import LEAST_GAIN, Aim, ErrorComponents
+from .level import ErrorComponents, Targets
 
-_OWN_GAIN, _SAFETY = 1.0, 1.4  # see docs/accuracy.md
-_UNCHECKED_GAIN = 30.0  # until there are two changes to go by
-_MEMORY, _CLEAR_STEP = 0.75, 1.4  # of the gain that the level before showed
+# The estimate. These were tuned on every level of 340 problems of bench/exact_problems.py.
+_HEIGHT_FACTOR, _DEVIATION_FACTOR = 2.4, 2.8  # the least estimate over the largest indicator, in each measure
+_NODAL_SAFETY = 1.4  # on the error at the worst node
+_BULK_SAFETY = 2.2  # on that of most nodes, which falls more slowly near the limit of total curvature
+_UNCHECKED_FACTOR = 30.0  # until there are two changes to go by
+_MEMORY = 0.75  # the share of an amplification that outlives a level
+_CLEAR_FALL = 1.4  # a smaller fall of the indicators is no evidence for a lower amplification
 _MASS_SAFETY = 3.0
-_MASS_SHARE = 0.1  # of the target, that the integrals may cost
-_FIRST_DOUBT = 1e-4
-_LEAST_STEP, _MOST_STEP = 1.25, 2.0  # by which the target falls from one level to the next
-_LAG = 1.2  # of a level's largest local error behind its target, for that to count as the rule
-_WIDE_GAIN = 1.5  # over the bulk's, up to which a gain lowers the target everywhere
-_SPARE = 0.85  # of the accuracy, that the last level aims at
+_MOST_GAIN = 4.0  # halving every edge gains no more. A larger fall was that of a few edges, which moved few nodes.
+
+# The thresholds. These decide only the cost.
+_MOST_FALL = 2.0  # of the threshold, from one level to the next: a split edge has half to a quarter of its error
+_LEAST_FALL = 1.25
+_LAG = 1.2  # the largest indicator of a level is usually this many times its threshold
+_MOST_LAG = 4  # the threshold waits for edges that lag by more, so that they catch up while levels are cheap
+_WIDESPREAD = 1.5  # times the amplification of most nodes. A larger one is mended by splitting where it is.
+_SPARE = 0.85  # of the tolerance, which the last level aims at
+_MASS_SHARE = 0.1  # of the threshold, that the integrals of κ may cost
+_FIRST_QUADRATURE_ERROR = 1e-4
+_CLEARLY_BETTER = 0.9
 
 
 class History(NamedTuple):
-    """What a level inherits from those before it. Checkpoints hold these numbers in this order."""
+    """What the estimator carries from level to level. Checkpoints hold these numbers in this order."""
 
     level: float = 0
-    target: float = math.inf
-    quadrature_error: float = _FIRST_DOUBT
-    bulk: float = math.inf
-    """The local error of most edges on the level before."""
-    local: float = math.inf
-    """The largest local error of the level before."""
+    threshold: float = math.inf
+    quadrature_error: float = _FIRST_QUADRATURE_ERROR
+    bulk_indicator: float = math.inf
+    """On the level before, the indicator that most edges were below."""
+    indicator: float = math.inf
+    """The largest on the level before."""
     change: float = 0.0
-    bulk_gain: float = 0.0
-    gain: float = 0.0
-    """The nodes' error over each of those two local errors, as far as it has been seen."""
+    bulk_amplification: float = 0.0
+    amplification: float = 0.0
     best: float = math.inf
-    idle: float = 0
-    """Levels since the estimate was last clearly the best."""
+    """The least estimate so far."""
+    idle_levels: float = 0
+    """Since the estimate was last clearly the best."""
     work: float = 0
     """The nodes that all levels together are expected to have, which decides whether kernels are compiled."""
+    height_weight: float = 1.0
+    """Of the measure that all these are in. Checkpoints of format 2 end before it."""
+    has_fallen_back: float = False
+    """Whether that measure is the deviation only because an accuracy in height was out of reach."""
 
     @property
-    def aim(self) -> Aim:
-        return Aim(self.target, self.quadrature_error, self.local or math.inf)
+    def targets(self) -> Targets:
+        return Targets(self.threshold, self.quadrature_error, self.indicator or math.inf, self.height_weight)
 
 
 class Estimate(NamedTuple):
@@ -55,91 +70,108 @@ class Estimate(NamedTuple):
     """From the heights to the discrete solution."""
 
     @property
-    def bulk(self) -> float:
-        return min(self.history.target, self.components.local)
+    def total(self) -> float:
+        return self.of_mesh + self.of_masses + self.components.round_off + self.distance
 
     @property
-    def bulk_gain(self) -> float:
-        return _gain(self.history.bulk_gain, self.components.wide_change, self.history.bulk, self.bulk)
+    def in_height(self) -> float:
+        """The largest error in height, whatever the measure.
 
-    @property
-    def gain(self) -> float:
-        return _gain(self.history.gain, self.components.change, self.history.local, self.components.local)
+        Bodies within δ of each other differ in height by at most δ√(1 + s²) where one has no slope above s. Within δ
+        of the boundary the true surface may climb on, but not above g. Nor can it leave the range of heights.
+        """
+        components = self.components
+        by_slopes = 2 * self.total * math.hypot(1, components.steepest)
+        bound = components.largest_gap + min(by_slopes, components.height_range + 2 * self.total)
+        return self.total / self.history.height_weight if self.history.height_weight else bound
 
     @property
     def of_mesh(self) -> float:
-        """On a coarse mesh the errors fall by fits and starts, so one small change is not enough.
+        """On a coarse mesh the errors fall by fits and starts, so the change on the level before counts too.
 
-        Nor do the local errors tell much while a single node's mass is enough to turn the surface vertical.
+        Nor do the indicators tell much while a single node's mass is enough to turn the surface vertical.
         """
-        local, earlier = self.components.local, self.history.change if self.history.level >= 2 else math.inf
-        coarse = LEAST_GAIN * (1 + self.components.heaviest) * local
-        return max(
-            _error(local, max(self.gain * local, self.bulk_gain * self.bulk)),
-            min(max(earlier, coarse), _UNCHECKED_GAIN * local),
+        indicator = self.components.indicator
+        error = self._mesh_error(
+            indicator, self.amplification * indicator, self.bulk_amplification * self.bulk_indicator
         )
-
-    @property
-    def factor(self) -> float:
-        """The error over the largest local one."""
-        return self.of_mesh / self.components.local if self.components.local else LEAST_GAIN
+        earlier_change = self.history.change if self.history.level >= 2 else math.inf
+        coarse = _HEIGHT_FACTOR * (1 + self.components.largest_mass) * indicator
+        return max(error, min(max(earlier_change, coarse), _UNCHECKED_FACTOR * indicator))
 
     @property
     def of_masses(self) -> float:
         return _MASS_SAFETY * self.components.sensitivity * self.components.quadrature_error
 
     @property
-    def elsewhere(self) -> float:
-        """Than next to a cliff."""
-        return self.of_mesh + self.of_masses + self.components.round_off + self.distance
+    def factor(self) -> float:
+        """The mesh's error over the largest indicator."""
+        return self.of_mesh / self.components.indicator if self.components.indicator else _HEIGHT_FACTOR
 
     @property
-    def total(self) -> float:
-        return self.elsewhere + (self.components.cliff.error if self.components.cliff else 0.0)
+    def bulk_indicator(self) -> float:
+        """A few edges at singular points lag behind the threshold, and the rest are below it."""
+        return min(self.history.threshold, self.components.indicator)
 
-    def last_target(self, accuracy: float) -> float:
-        """The target that should give this accuracy."""
-        lag = min(self.components.local / self.bulk, _LAG) if self.bulk else 1.0
-        fixed = self.components.round_off, self.total - self.elsewhere
-        room = accuracy - sum(each for each in fixed if each <= accuracy / 2) * _SPARE
-        # A gain that only a few nodes show is mended by splitting there.
-        gain = min(self.gain, _WIDE_GAIN * max(1.0, self.bulk_gain))
-        return _SPARE * room / _error(lag, max(gain * lag, self.bulk_gain))
+    @property
+    def amplification(self) -> float:
+        history, now = self.history, self.components
+        return _amplification(history.amplification, now.change, history.indicator, now.indicator)
 
-    def next_target(self, accuracy: float) -> float:
-        """Equal steps towards the last target, and as few as can be; and then only the edges that have lagged."""
-        last = max(self.last_target(accuracy), 1e-30 * self.bulk)
-        if self.bulk * _SPARE <= last:
-            return min(last * _LAG, self.components.local / min(max(self.of_mesh / accuracy, _LEAST_STEP), _MOST_STEP))
-        steps = max(1, math.ceil(math.log(self.bulk / last) / math.log(_MOST_STEP) - 0.1))
-        return self.bulk / max((self.bulk / last) ** (1 / steps), _LEAST_STEP)
+    @property
+    def bulk_amplification(self) -> float:
+        history, change = self.history, self.components.bulk_change
+        return _amplification(history.bulk_amplification, change, history.bulk_indicator, self.bulk_indicator)
 
-    def passed_on(self, target: float) -> History:
+    def final_threshold(self, tolerance: float) -> float:
+        """The threshold that should give this tolerance."""
+        lag = min(self.components.indicator / self.bulk_indicator, _LAG) if self.bulk_indicator else 1.0
+        round_off = self.components.round_off
+        room = tolerance - _SPARE * round_off * (round_off <= tolerance / 2)
+        amplification = min(self.amplification, _WIDESPREAD * max(1.0, self.bulk_amplification))
+        return _SPARE * room / self._mesh_error(lag, amplification * lag, self.bulk_amplification)
+
+    def next_threshold(self, tolerance: float) -> float:
+        """As few equal steps as lead to the final threshold; and after that, one that marks only the edges that lag."""
+        bulk, indicator = self.bulk_indicator, self.components.indicator
+        final = max(self.final_threshold(tolerance), 1e-30 * bulk)
+        if bulk * _SPARE <= final:
+            return min(final * _LAG, indicator / min(max(self.of_mesh / tolerance, _LEAST_FALL), _MOST_FALL))
+        steps = max(1, math.ceil(math.log(bulk / final, _MOST_FALL) - 0.1))
+        return max(bulk / max((bulk / final) ** (1 / steps), _LEAST_FALL), min(bulk, indicator / _MOST_LAG))
+
+    def next_history(self, threshold: float) -> History:
         history, components = self.history, self.components
-        is_better = self.elsewhere < 0.9 * history.best
-        return History(
+        is_better = self.total < _CLEARLY_BETTER * history.best
+        return history._replace(
             level=history.level + 1,
-            target=min(target, history.target),
-            quadrature_error=min(
-                _FIRST_DOUBT,
-                _MASS_SHARE * target / (_MASS_SAFETY * max(components.sensitivity, components.relief, 1e-300)),
-            ),
-            bulk=self.bulk,
-            bulk_gain=self.bulk_gain,
-            local=components.local,
-            gain=self.gain,
+            threshold=min(threshold, history.threshold),
+            quadrature_error=quadrature_error_for(threshold, max(components.sensitivity, components.height_range)),
+            bulk_indicator=self.bulk_indicator,
+            indicator=components.indicator,
             change=components.change,
-            best=self.elsewhere if is_better else history.best,
-            idle=0 if is_better else history.idle + 1,
+            bulk_amplification=self.bulk_amplification,
+            amplification=self.amplification,
+            best=self.total if is_better else history.best,
+            idle_levels=0 if is_better else history.idle_levels + 1,
+        )
+
+    def _mesh_error(self, indicator: float, at_worst_node: float, at_most_nodes: float) -> float:
+        least_factor = _HEIGHT_FACTOR if self.history.height_weight == 1 else _DEVIATION_FACTOR
+        return max(
+            least_factor * indicator, indicator + max(_NODAL_SAFETY * at_worst_node, _BULK_SAFETY * at_most_nodes)
         )
 
 
-def _error(local: float, at_nodes: float) -> float:
-    return max(LEAST_GAIN * local, _OWN_GAIN * local + _SAFETY * at_nodes)
+def quadrature_error_for(threshold: float, sensitivity: float) -> float:
+    """The share of the total mass that a level with this threshold may miss."""
+    return min(_FIRST_QUADRATURE_ERROR, _MASS_SHARE * threshold / (_MASS_SAFETY * max(sensitivity, 1e-300)))
 
 
-def _gain(known: float, change: float, before: float, now: float) -> float:
-    """A level on which the errors hardly fell can raise the gain, but is no reason to trust a lower one."""
+def _amplification(known: float, change: float, before: float, now: float) -> float:
+    """The nodes' change over the fall of an indicator from `before` to `now`, but not much less than is known."""
     if not 0 < before < math.inf:
         return known
-    return max(change / max(before - now, before / 2), known * (_MEMORY if before > _CLEAR_STEP * now else 1))
+    before = min(before, _MOST_GAIN * now) or before
+    seen = change / max(before - now, before / 2)
+    return max(seen, known * (_MEMORY if before > _CLEAR_FALL * now else 1))

@@ -1,4 +1,7 @@
-"""One level of refinement in 1D. Every rank holds the whole line, and reports its share."""
+"""One level of refinement in 1D. Every rank holds the whole line, and reports its share.
+
+See docs/method.md#one-dimension.
+"""
 
 from __future__ import annotations
 
@@ -9,137 +12,179 @@ import numpy as np
 from ...arrays import Floats
 from ...backends.communicator import Communicator
 from ...geometry.lattice import Lattice
+from ...problems.integration.features import Features
+from ...problems.integration.pieces import Simplices
+from ...problems.integration.quadrature import integrate
 from ...scheme import Outcome, Task
 from ..line import LineSolver, share_of_line
-from ..masses.features import Features
 from ..masses.lumping import slope_weighted
-from ..masses.quadrature import Simplices, integrate
 from ..reporting import detached_nodes
-from .level import (
-    Aim,
-    ErrorComponents,
-    changes,
-    height_noise,
-    limited,
-    over_spare,
-    position_noise,
-    split_place,
-    wall_between,
-)
+from .components import RoundOff, changes, limited_masses, over_spare
+from .grading import split_share, wall_side
+from .level import ErrorComponents, Targets
 
-_SHORTEST, _CLEARANCE = 5e-13, 8  # a point much nearer to an end is taken for it; and a gap over the round-off in it
+_SHORTEST = 5e-13  # a point much nearer than this to an end of the domain is taken for that end
+_CLEARANCE = 8  # the shortest edge, over the round-off in a position
+_QUADRATURE_ERROR = 1e-8  # at the most, since that costs little in 1D
+_LEAST_BUDGET = 2**16  # pieces that the quadrature may cut
 
 
 @dataclass(frozen=True)
-class Line:
-    """What all levels share."""
+class LineLevels:
+    """What all levels share, and the ways to make one from nothing."""
 
     features: Features
     g: Floats
 
-    def first(self, task: Task, h: float, aim: Aim) -> LineLevel:
+    def first_counts(self, task: Task, h: float) -> tuple[int, int]:
+        """The interior nodes of the first mesh, and all its nodes."""
+        size = Lattice.inside(task.problem.region, h, h / 2).size
+        return size, size + 2
+
+    def first(self, task: Task, h: float, targets: Targets) -> LineLevel:
         region = task.problem.region
-        nodes = np.sort(np.append(region.vertices, Lattice.inside(region, h, h / 2).points()))
-        return LineLevel(self, task, nodes, aim, np.full(len(nodes), np.nan), -1.0)
+        return self.on_nodes(
+            task, np.sort(np.append(region.vertices, Lattice.inside(region, h, h / 2).points())), targets
+        )
 
-    def count(self, task: Task, h: float) -> int:
-        return Lattice.inside(task.problem.region, h, h / 2).size + 2
+    def on_nodes(self, task: Task, nodes: Floats, targets: Targets, before: Floats | None = None) -> LineLevel:
+        return LineLevel(self, task, nodes, targets, np.full(len(nodes), np.nan) if before is None else before, -1.0)
 
-    def restored(self, task: Task, state: Floats, aim: Aim) -> LineLevel:
+    def restored(self, task: Task, state: Floats, targets: Targets) -> LineLevel:
+        """The inverse of `LineLevel.state`."""
         nodes, before = state[1:].reshape(2, -1)
-        return LineLevel(self, task, nodes, aim, before, state[0])
+        return LineLevel(self, task, nodes, targets, before, state[0])
 
 
 class LineLevel:
-    def __init__(self, line: Line, task: Task, nodes: Floats, aim: Aim, before: Floats, last_total: float) -> None:
-        self.line, self.task, self.nodes, self.before, self._last_total = line, task, nodes, before, last_total
-        self.count, self.unit, widths = len(nodes), task.problem.region.radius, np.diff(nodes)
-        gaps = Simplices(np.stack([nodes[:-1], nodes[1:]])[:, :, None], widths, np.arange(len(widths)))
+    """`before` has the heights on the level before, or NaN; and `last_total` its total mass, or a negative number."""
+
+    def __init__(
+        self, levels: LineLevels, task: Task, nodes: Floats, targets: Targets, before: Floats, last_total: float
+    ) -> None:
+        self.levels, self.task, self.nodes, self.targets, self.before = levels, task, nodes, targets, before
+        self._last_total = last_total
+        self.count = len(nodes)
+        self.unit = task.problem.region.radius
+
+        features, widths = levels.features, np.diff(nodes)
+        edges = Simplices(np.stack([nodes[:-1], nodes[1:]])[:, :, None], widths, np.arange(len(widths)))
+        goal = min(targets.quadrature_error, _QUADRATURE_ERROR) * features.total
         with task.comm.together():
-            goal = min(aim.quadrature_error, 1e-8) * line.features.total
             found = integrate(
-                line.features, Communicator(), len(widths), [gaps], goal, max(2**16, len(nodes)), nodes[:-1, None]
+                features, Communicator(), len(widths), [edges], goal, max(_LEAST_BUDGET, len(nodes)), nodes[:-1, None]
             )
             self.total = float(found.masses.sum())
-            factor, self.quadrature_error = limited(self.total, found.quadrature_error, last_total, line.features, aim)
+            factor, self.quadrature_error = limited_masses(
+                self.total, found.quadrature_error, last_total, features, targets.quadrature_error
+            )
         assert found.moments is not None
-        self.aim, ahead = aim, (found.moments[:, 0] / widths).clip(0, found.masses)
-        self.parts = factor * np.stack([found.masses - ahead, ahead])
-        self.solver = self._solver_for(self.parts)
+        at_heads = (found.moments[:, 0] / widths).clip(0, found.masses)
+        self.hat_masses = factor * np.stack([found.masses - at_heads, at_heads])
+        """∫κφ over each edge, for the hat functions of its tail and of its head."""
+
+        self.solver = self._solver_for(self.hat_masses)
         self.solver.advance(1)  # only for its slopes
-        self.slope_weighted = slope_weighted(self.parts, np.stack(self.cosines(self.parts)))
-        self.solver = self._solver_for(self.slope_weighted)
+        self.masses = slope_weighted(self.hat_masses, np.stack(self.cosines(self.hat_masses)))
+        self.solver = self._solver_for(self.masses)
 
-    def cosines(self, parts: Floats) -> tuple[Floats, Floats]:
-        """Of the slope at both ends of each gap."""
-        (below, above), (behind, ahead) = self.solver.margins, parts
-        return np.sqrt((below - behind).clip(0) * (above + behind)), np.sqrt((below + ahead) * (above - ahead).clip(0))
+    def cosines(self, masses: Floats) -> tuple[Floats, Floats]:
+        """Of the slope at the tail and the head of each edge. Its sine s changes by the masses, and cos² = 1 − s²."""
+        (one_plus, one_minus), (at_tails, at_heads) = self.solver.margins, masses
+        return (
+            np.sqrt((one_plus - at_tails).clip(0) * (one_minus + at_tails)),
+            np.sqrt((one_plus + at_heads) * (one_minus - at_heads).clip(0)),
+        )
 
-    def sensitivity(self) -> float:
+    def sensitivity(self, weights: Floats) -> float:
+        """By a difference over the quadrature's error itself, since the response is not linear near the limit."""
         share = float(np.clip(self.quadrature_error, 1e-12, 0.5))
-        (lighter := self._solver_for(self.slope_weighted * (1 - share))).advance(1)
-        return float(np.abs(lighter.heights - self.solver.heights).max()) / share
-
-    def _solver_for(self, parts: Floats) -> LineSolver:
-        masses = np.append(parts[0], 0) + np.append(0, parts[1])
-        return LineSolver(self.task.backend, self.nodes, masses, self.line.g - self.line.g.min(), self.unit)
+        lighter = self._solver_for(self.masses * (1 - share))
+        lighter.advance(1)
+        return float((weights * np.abs(lighter.heights - self.solver.heights)).max()) / share
 
     def solved(self) -> SolvedLine:
         return SolvedLine(self)
 
     def state(self) -> Floats:
-        return (
-            np.concatenate([[self._last_total], self.nodes, self.before]) if self.task.comm.rank == 0 else np.empty(0)
-        )
+        if self.task.comm.rank > 0:
+            return np.empty(0)
+        return np.concatenate([[self._last_total], self.nodes, self.before])
+
+    def _solver_for(self, masses: Floats) -> LineSolver:
+        at_nodes = np.append(masses[0], 0) + np.append(0, masses[1])
+        return LineSolver(self.task.backend, self.nodes, at_nodes, self.levels.g - self.levels.g.min(), self.unit)
 
 
 class SolvedLine:
     def __init__(self, level: LineLevel) -> None:
-        self._level, self.count, self._heights = level, level.count, level.solver.heights
-        problem, widths, (behind, ahead) = level.task.problem, np.diff(level.nodes), level.parts
-        sags = behind * (ahead / (behind + ahead + 1e-300)) * widths / (2 * np.multiply(*level.solver.margins) ** 1.5)
-        wall = wall_between(*level.cosines(level.slope_weighted))
-        self._errors = sags * (1 + 2 * np.abs(wall))
-        place = split_place(self._errors / level.aim.target, wall, behind, ahead)
-        self._middles = level.nodes[:-1] + place * widths
+        self._level, self.count = level, level.count
+        self._heights = heights = level.solver.heights
+        widths, g = np.diff(level.nodes), level.levels.g
+        slopes = np.diff(heights) / widths
 
-        blur, floor = position_noise(problem), height_noise(problem, self._heights + level.line.g.min())
-        floor += 1e-16 * np.sqrt(level.count) * float(np.ptp(self._heights))  # the heights are a running sum
-        noise = floor + blur * np.abs(np.diff(self._heights)) / widths
-        self._splittable = self._errors * (
-            (widths * np.minimum(place, 1 - place) > _SHORTEST + _CLEARANCE * blur) & (self._errors > noise)
-        )
-        self.splittable = self._splittable if level.task.comm.rank == 0 else np.empty(0)
-        change, wide_change = changes(self._heights, level.before)
+        # u″ = κ/cos³θ, and a parabola lies u″L²/8 below its chord. Next to a wall, −√x lies three times as far below.
+        at_tails, at_heads = level.hat_masses
+        cosines = np.sqrt(np.multiply(*level.solver.margins))
+        end_cosines = level.cosines(level.masses)
+        wall = wall_side(*end_cosines)
+        depths = at_tails * (at_heads / (at_tails + at_heads + 1e-300)) * widths / (2 * cosines**3)
+        depths *= 1 + 2 * np.abs(wall)
+        # At a sharper cusp, only the tangent at the edge's other end bounds the depth. For −√x that is twice too deep.
+        gentler = np.maximum(*end_cosines)
+        to_tangent = widths * np.abs(np.sqrt(1 - gentler.clip(max=1) ** 2) / (gentler + 1e-300) - np.abs(slopes))
+        depths = np.maximum(depths, wall**2 * np.minimum(to_tangent, np.abs(np.diff(heights))) / 2)
+        weights = level.targets.weights(cosines)
+        self._indicators = level.targets.weights(cosines, self._influences(widths / cosines**3)) * depths
+        share = split_share(self._indicators / level.targets.threshold, wall, at_tails, at_heads)
+        self._new_nodes = level.nodes[:-1] + share * widths
+
+        round_off = RoundOff.of(level.task.problem, heights + g.min())
+        noise = round_off.at_slopes(slopes) + 1e-16 * np.sqrt(level.count) * np.ptp(heights)  # of their running sum
+        is_long = widths * np.minimum(share, 1 - share) > _SHORTEST + _CLEARANCE * round_off.position
+        self._priorities = self._indicators * (is_long & (depths > noise))
+        self.priorities = self._priorities if level.task.comm.rank == 0 else np.empty(0)
+
+        change, bulk_change = changes(heights, level.before, _around_nodes(weights))
         self.components = ErrorComponents(
-            local=float(self._errors.max()),
-            place=self._middles[[self._errors.argmax()]],
+            indicator=float(self._indicators.max()),
+            place=self._new_nodes[[self._indicators.argmax()]],
             change=change,
-            wide_change=wide_change,
-            sensitivity=level.sensitivity(),
+            bulk_change=bulk_change,
+            sensitivity=level.sensitivity(_around_nodes(weights)),
             quadrature_error=level.quadrature_error + 1e-15,
-            round_off=float(noise.max()),
-            relief=float(np.ptp(self._heights)),
-            heaviest=over_spare(float(level.parts.sum(axis=0).max()), level.total, 1),
+            round_off=float((weights * noise).max()),
+            height_range=float(np.ptp(heights)),
+            largest_mass=over_spare(float(level.hat_masses.sum(axis=0).max()), level.total, 1),
+            steepest=float(np.abs(slopes).max()),
+            largest_gap=float((g - g.min() - heights[[0, -1]]).max(initial=0)),
         )
+
+    def _influences(self, resistances: Floats) -> Floats:
+        """The share of all the mass whose response flows through each edge, on its way to an end that is on g."""
+        level = self._level
+        behind = (np.cumsum(level.masses.sum(axis=0)) - level.masses[1]) / (level.total or 1)
+        gaps = level.levels.g - level.levels.g.min() - self._heights[[0, -1]]
+        to_left = 0.0 if gaps[0] > 0 else 1.0 if gaps[1] > 0 else behind @ resistances / resistances.sum()
+        return np.abs(behind - to_left)
 
     def outcome(self) -> Outcome:
-        level, g = self._level, self._level.line.g
+        level, g = self._level, self._level.levels.g
         reported, inner = share_of_line(level.task.comm, level.count)
-        errors = np.maximum(np.append(self._errors, 0), np.append(0, self._errors))
         values, detached = detached_nodes(
-            level.task.problem,
-            self._heights[reported],
-            g.min(),
-            g[: len(reported) - inner],
-            np.ptp(g) + level.total,
+            level.task.problem, self._heights[reported], g.min(), g[: len(reported) - inner], np.ptp(g) + level.total
         )
-        return Outcome(level.nodes[reported, None], inner, values, detached, None, errors[reported])
+        errors = _around_nodes(self._indicators)[reported]
+        return Outcome(level.nodes[reported, None], inner, values, detached, None, errors)
 
-    def refined(self, task: Task, aim: Aim) -> LineLevel:
-        level, gaps = self._level, np.flatnonzero(self._splittable > aim.target)
-        nodes, before = (
-            np.insert(level.nodes, gaps + 1, self._middles[gaps]),
-            np.insert(self._heights, gaps + 1, np.nan),
-        )
-        return LineLevel(level.line, task, nodes, aim, before, level.total)
+    def refined(self, task: Task, targets: Targets) -> LineLevel:
+        level = self._level
+        marked = np.flatnonzero(self._priorities > targets.threshold)
+        nodes = np.insert(level.nodes, marked + 1, self._new_nodes[marked])
+        before = np.insert(self._heights, marked + 1, np.nan)
+        return LineLevel(level.levels, task, nodes, targets, before, level.total)
+
+
+def _around_nodes(on_edges: Floats) -> Floats:
+    """The larger value of the two edges at each node."""
+    return np.maximum(np.append(on_edges, 0), np.append(0, on_edges))

@@ -4,216 +4,279 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Flags, Floats
+from ...arrays import Floats
+from ...geometry.lattice import spans
 from ...geometry.meshing.guarded_delaunay import Delaunay
+from ...problems.integration.features import Features
 from ...scheme import Outcome, Task
 from ...solvers.loop import Stalled
 from ..equations import Equations
-from ..masses.features import Features
 from ..masses.lumping import lump
 from ..meshes.layout import NodeLayout
 from ..meshes.triangulation import Triangulation
-from ..newton import DampedNewton, Start
+from ..newton import DampedNewton, LocalError, Start
 from ..reporting import detached_nodes, polyhedron_of
 from ..starts import cold_start, completed
-from .cliffs import Cliffs
-from .level import (
-    LEAST_GAIN,
-    STEEPEST,
-    Aim,
-    ErrorComponents,
-    changes,
-    height_noise,
-    limited,
-    over_spare,
-    position_noise,
-)
-from .rim import Rim
-from .sags import Edges, inner_edges, outer_edges
+from .boundary import SampledBoundary
+from .boundary_indicators import STEEPEST, OuterEdges, boundary_indicators
+from .components import RoundOff, changes, limited_masses, over_spare
+from .indicators import Edges, Indicator
+from .level import ErrorComponents, Singularity, Targets
+from .singularities import tallest_jump, tallest_spike
 from .splitting import Prolonged, split
 from .vertices import vertices_of
 
 _ROUGH = 10  # times as much mass may be missed where it only marks edges
-_RIM_URGENCY = 2.4  # the nodes next to a curved wall can come only as near to it as the outer edges do
-_ROOMY = 500  # nodes
-_SHORTEST = 100  # edge, over the round-off in a position
+_OUTER_PRIORITY = 2.4  # tuned: the nodes next to a curved wall can come only as near to it as the outer edges do
+_SHORTEST = 100  # inner edge, over the round-off in a position, which then leaves its slope two digits
+_GAP_ERROR = 5  # a corner's gap is trusted to this many times the largest indicator of an inner edge
 
 
 @dataclass(frozen=True)
-class Plane:
-    """What all levels share."""
+class PlaneLevels:
+    """What all levels share, and the ways to make one from nothing."""
 
     features: Features
-    rim: Rim
+    boundary: SampledBoundary
 
-    def first(self, task: Task, h: float, aim: Aim) -> PlaneLevel:
-        comm = task.comm
+    def first_counts(self, task: Task, h: float) -> tuple[int, int]:
+        """The interior nodes of the first mesh, and all its nodes."""
+        layout = NodeLayout.of(task, h)
+        return layout.size, layout.size + len(layout.boundary_nodes)
+
+    def first(self, task: Task, h: float, targets: Targets) -> PlaneLevel:
         layout = NodeLayout.of(task, h)
         points = np.vstack([layout.interior(np.arange(layout.size)), layout.boundary_nodes])
         triangles = Delaunay(points).simplices()
-        share = triangles[comm.part(len(triangles))]
-        mesh, _ = Triangulation.arranged(comm, points, np.arange(len(points)) >= layout.size, share)
-        return PlaneLevel(self, task, mesh, aim, Prolonged(*np.tile([[np.nan], [np.nan], [1]], len(points))), -1.0)
+        return self.on_mesh(task, points, layout.size, triangles, Prolonged.unknown(len(points)), targets)
 
-    def count(self, task: Task, h: float) -> int:
-        layout = NodeLayout.of(task, h)
-        return layout.size + len(layout.boundary_nodes)
+    def restored(self, task: Task, state: Floats, targets: Targets) -> PlaneLevel:
+        """The inverse of `PlaneLevel.state`."""
+        count, interior_count = state[:2].astype(int)
+        table, triangles = np.split(state[3:], [5 * count])
+        table = table.reshape(-1, 5)
+        prolonged = Prolonged(*table[:, 2:].T)
+        return self.on_mesh(
+            task, table[:, :2], interior_count, triangles.reshape(-1, 3).astype(int), prolonged, targets, state[2]
+        )
 
-    def restored(self, task: Task, state: Floats, aim: Aim) -> PlaneLevel:
-        count, inner = state[:2].astype(int)
-        table, triangles = state[3 : 3 + 5 * count].reshape(-1, 5), state[3 + 5 * count :].reshape(-1, 3)
-        share = triangles[task.comm.part(len(triangles))].astype(int)
-        mesh, order = Triangulation.arranged(task.comm, table[:, :2], np.arange(count) >= inner, share)
-        return PlaneLevel(self, task, mesh, aim, Prolonged(*table[order, 2:].T.copy()), state[2])
+    def on_mesh(
+        self,
+        task: Task,
+        points: Floats,
+        interior_count: int,
+        triangles: np.ndarray,
+        prolonged: Prolonged,
+        targets: Targets,
+        last_total: float = -1.0,
+    ) -> PlaneLevel:
+        """From a whole mesh, which every rank gives. Its interior nodes come first."""
+        on_boundary = np.arange(len(points)) >= interior_count
+        mesh, order = Triangulation.arranged(task.comm, points, on_boundary, triangles[task.comm.part(len(triangles))])
+        return PlaneLevel(self, task, mesh, targets, Prolonged(*(each[order] for each in prolonged)), last_total)
 
 
 class PlaneLevel:
+    """`last_total` is the total mass on the level before, or negative."""
+
     def __init__(
-        self, plane: Plane, task: Task, mesh: Triangulation, aim: Aim, prolonged: Prolonged, last_total: float
+        self,
+        levels: PlaneLevels,
+        task: Task,
+        mesh: Triangulation,
+        targets: Targets,
+        prolonged: Prolonged,
+        last_total: float,
     ) -> None:
-        self.plane, self.task, self.mesh, self.aim, self.count = plane, task, mesh, aim, len(mesh.points)
-        self.prolonged, self._last_total, comm, nodes = prolonged, last_total, task.comm, mesh.nodes
-        lumped = lump(mesh, plane.features, aim.quadrature_error * max(plane.features.total, task.total_curvature))
+        self.levels, self.task, self.mesh, self.targets, self.prolonged = levels, task, mesh, targets, prolonged
+        self._last_total = last_total
+        self.count = len(mesh.points)
+        features, nodes = levels.features, mesh.nodes
+
+        lumped = lump(mesh, features, targets.quadrature_error * max(features.total, task.total_curvature))
         masses = lumped.at_nodes(mesh, prolonged.cosines)
-        self.total = comm.sum(masses.sum())
-        with comm.together():
-            factor, self.quadrature_error = limited(
-                self.total, lumped.quadrature_error, last_total, plane.features, aim
+        self.total = task.comm.sum(masses.sum())
+        with task.comm.together():
+            factor, self.quadrature_error = limited_masses(
+                self.total, lumped.quadrature_error, last_total, features, targets.quadrature_error
             )
-            boundary = plane.rim.g(nodes.points[nodes.interior_count :])
+            g = levels.boundary.g(nodes.points[nodes.interior_count :])
         del lumped
-        self.equations = equations = Equations(task.backend, comm, nodes, factor * masses, boundary, mesh.neighbours)
-        self.solver = DampedNewton(
-            equations, _starts(equations, prolonged.start), task.problem.region.radius, 0, aim.sag
-        )
+
+        self.equations = Equations(task.backend, task.comm, nodes, factor * masses, g, mesh.neighbours)
+        local_error = LocalError(targets.last_indicator, targets.height_weight)
+        starts = _starts(self.equations, prolonged.start, local_error)
+        self.solver = DampedNewton(self.equations, starts, task.problem.region.radius, 0, local_error)
         self.unit = self.solver.unit
 
     def solved(self) -> SolvedPlane:
         return SolvedPlane(self)
 
     def state(self) -> Floats:
-        mesh, heights = self.mesh, self.solver.surface.heights_or_nan()
-        table = np.column_stack([mesh.points, mesh.everywhere(heights), *self.prolonged[1:]])
-        nodes: Any = (
-            np.append([self.count, mesh.interior_total, self._last_total], table) if mesh.comm.rank == 0 else []
+        """Three numbers, a row for each node with its position and what is prolonged, and then the triangles."""
+        mesh = self.mesh
+        present = self.prolonged._replace(start=mesh.everywhere(self.solver.surface.heights_or_nan()))
+        if mesh.comm.rank > 0:
+            return mesh.own_triangles.ravel().astype(float)
+        table = np.column_stack([mesh.points, *present])
+        return np.concatenate(
+            [[self.count, mesh.interior_total, self._last_total], table.ravel(), mesh.own_triangles.ravel()]
         )
-        return np.append(nodes, mesh.own_triangles)
+
+
+def _starts(equations: Equations, heights: Floats, local_error: LocalError) -> Iterator[Start]:
+    if not np.isnan(heights).all():
+        heights = np.where(np.isnan(heights), np.nanmax(heights), heights)[equations.nodes.labels[equations.kept]]
+        given = equations.backend.array(heights)
+        yield Start(completed(equations, given, equations.first_adjacency(), local_error), given >= equations.obstacle)
+    yield cold_start(equations)
 
 
 class SolvedPlane:
     """It keeps nothing of the level's equations, whose memory the next level needs."""
 
     def __init__(self, level: PlaneLevel) -> None:
-        self._plane, self._problem, comm, rim = level.plane, level.task.problem, level.task.comm, level.plane.rim
-        self._total, self._relief, surface = level.total, level.equations.relief, level.solver.surface
-        self._g = level.equations.host_obstacle[surface.adjacency.partition.interior_count :]
-        sensitivity = level.solver.sensitivity() if level.quadrature_error else 0.0
-        heights, faces, agree = polyhedron_of(surface)
-        self._mesh = mesh = level.mesh.joined_by(faces.astype(level.mesh.triangles.dtype))
-        del faces
-        is_first = np.isnan(level.prolonged.before).all()  # there is no other to fall back on
-        if not (agree or is_first or mesh.tiles(self._problem.region.centre)):
-            raise Stalled("round-off leaves the faces of the polyhedron in doubt")
-        lumped = lump(mesh, level.plane.features, _ROUGH * level.aim.quadrature_error * level.total)
-        turns = np.append(np.zeros(mesh.interior_total), rim.turns_at(mesh.points[mesh.interior_total :]))
-        self._vertices = vertices = vertices_of(mesh, surface, heights, lumped, turns)
-        with comm.together():
-            outer = rim.judged(mesh, vertices, *outer_edges(mesh, lumped, vertices, level.aim.target))
-            passive = rim.passive_nodes(mesh, vertices, outer, level.task.h if _has_room(level.task) else np.inf)
-        inner = inner_edges(mesh, lumped, vertices, level.aim.target)
-        del lumped
-        self._edges, self._passive = (inner, outer), np.vstack(comm.allgather(passive))
+        self._levels, self._task, self._total = level.levels, level.task, level.total
+        equations = level.equations
+        self._relief = equations.relief
+        self._g = equations.host_obstacle[equations.partition.interior_count :]
+
+        heights = self._take_faces(level)
+        largest_gap = self._compute_indicators(level, heights)
+        mesh = self._mesh
         uses = np.bincount(mesh.triangles.ravel(), minlength=level.count)
-        self._is_kept = mesh.everywhere(uses[mesh.nodes.labels] > 0)
-        self.count = int(np.count_nonzero(self._is_kept)) + len(self._passive)
-        cliffs, apart = self._rank_edges(level.prolonged.before)
-        self.splittable, self.components = (
-            np.concatenate(self._urgency),
-            self._read_signs(level, sensitivity, cliffs, apart),
-        )
+        self._is_vertex = mesh.everywhere(uses[mesh.nodes.labels] > 0)
+        self.count = int(np.count_nonzero(self._is_vertex))
 
-    def _noise(self) -> tuple[float, float]:
-        """The round-off in a position, and in a height."""
-        return position_noise(self._problem), height_noise(self._problem, self._vertices.heights + self._plane.rim.base)
-
-    def _rank_edges(self, before: Floats) -> tuple[Cliffs, list[Flags]]:
-        """Set how urgently each edge needs splitting. Return the cliffs, and which inner and outer edges lie at one."""
-        mesh, (inner, outer), (blur, floor) = self._mesh, self._edges, self._noise()
+        self._round_off = RoundOff.of(self._task.problem, self._vertices.heights + self._levels.boundary.base)
         steepest = STEEPEST * (1 + float(np.ptp(self._vertices.heights)))
-        self._urgency = (
-            _splittable(mesh, inner, _SHORTEST * blur, blur, floor) * (inner.slopes < steepest),
-            _splittable(mesh, outer, self._plane.rim.shortest, blur, floor) * _RIM_URGENCY,
-        )
-        cliffs = Cliffs(self._problem.region, mesh, self._vertices, outer, self._urgency[1] == 0, before)
-        apart = [cliffs.cover(each.points) for each in self._edges]
-        for urgency, is_apart in zip(self._urgency, apart, strict=True):
-            urgency[is_apart] = 0
-        return cliffs, apart
+        self._inner_priorities = self._splittable(self._inner, _SHORTEST * self._round_off.position)
+        self._inner_priorities *= self._inner.slopes < steepest
+        self._outer_priorities = _OUTER_PRIORITY * self._splittable(self._outer, self._levels.boundary.shortest)
+        self.priorities = np.append(self._inner_priorities, self._outer_priorities)
+        self.components = self._components(level, largest_gap)
 
-    def _read_signs(self, level: PlaneLevel, sensitivity: float, cliffs: Cliffs, apart: list[Flags]) -> ErrorComponents:
-        comm, heights, (blur, floor) = level.task.comm, self._vertices.heights, self._noise()
-        pairs = list(zip(self._edges, apart, strict=True))
-        local, place = max(comm.allgather(max(_worst(*pair) for pair in pairs)))
-        within = comm.max(max(edges.errors[at].max(initial=0) for edges, at in pairs))
-        steepest = comm.max(max(np.abs(edges.slopes[~at]).max(initial=0) for edges, at in pairs))
-        return ErrorComponents(
-            local,
-            np.array(place),
-            *changes(heights, np.where(cliffs.cover(self._mesh.points, widened=2), np.nan, level.prolonged.before)),
-            sensitivity,
-            level.quadrature_error,
-            floor + blur * steepest,
-            float(np.ptp(heights)),
-            over_spare(comm.max(level.equations.host_masses.max(initial=0)), level.total, 2),
-            cliffs.tallest(self._plane.rim, LEAST_GAIN * within),
-        )
+    def refined(self, task: Task, targets: Targets) -> PlaneLevel:
+        inner = self._inner.picked(self._inner_priorities > targets.threshold)
+        outer = self._outer.picked(self._outer_priorities > targets.threshold)
+        mesh, prolonged = split(self._mesh, self._vertices, self._is_vertex, inner, outer)
+        return PlaneLevel(self._levels, task, mesh, targets, prolonged, self._total)
 
     def outcome(self) -> Outcome:
-        """The passive nodes come last of all, so that no label changes."""
-        mesh, nodes, errors, base = self._mesh, self._mesh.nodes, np.zeros(len(self._mesh.points)), self._plane.rim.base
-        for edges in self._edges:
-            for end in (edges.tail, edges.head):
-                np.maximum.at(errors, end, edges.errors)
-        passive = self._passive if mesh.comm.rank == mesh.comm.size - 1 else self._passive[:0]
-        own = self._vertices.heights[nodes.labels], self._g, mesh.comm.maxima(errors)[nodes.labels]
-        heights, g, errors = map(np.append, own, passive[:, 2:].T)
-        values, detached = detached_nodes(self._problem, heights, base, g + base, self._relief)
-        points, faces = np.vstack([nodes.points, passive[:, :2]]), mesh.own_triangles.astype(np.int64)
-        return Outcome(points, nodes.interior_count, values, detached, faces, errors)
+        mesh, comm, base = self._mesh, self._mesh.comm, self._levels.boundary.base
+        nodes = mesh.nodes
+        errors = np.zeros(len(mesh.points))
+        for edges in (self._inner, self._outer):
+            np.maximum.at(errors, edges.tail, edges.indicators)
+            np.maximum.at(errors, edges.head, edges.indicators)
+        own = nodes.points, self._vertices.heights[nodes.labels], self._g, comm.maxima(errors)[nodes.labels]
 
-    def refined(self, task: Task, aim: Aim) -> PlaneLevel:
-        chosen = (edges.picked(urgency > aim.target) for edges, urgency in zip(self._edges, self._urgency, strict=True))
-        mesh, prolonged = split(self._mesh, self._vertices, self._is_kept, *chosen)
-        return PlaneLevel(self._plane, task, mesh, aim, prolonged, self._total)
+        with comm.together():
+            extra = self._detached_samples()
+        parts = comm.allgather(extra)
+        room = ((self._task.goal and self._task.goal.max_nodes) or np.inf) - len(mesh.points)
+        is_added = comm.rank == comm.size - 1 and sum(len(part[0]) for part in parts) <= room  # last: no label changes
+        points, heights, g, errors = map(np.concatenate, zip(own, *parts * is_added, strict=True))
+        values, detached = detached_nodes(self._task.problem, heights, base, g + base, self._relief)
+        return Outcome(points, nodes.interior_count, values, detached, mesh.own_triangles.astype(np.int64), errors)
+
+    def _take_faces(self, level: PlaneLevel) -> Floats:
+        """Join the nodes by the faces of the solved polyhedron, and return the own nodes' heights."""
+        heights, faces, do_cells_agree = polyhedron_of(level.solver.surface)
+        self._mesh = level.mesh.joined_by(faces.astype(level.mesh.triangles.dtype))
+        is_first = np.isnan(level.prolonged.before).all()  # there is no other level to fall back on
+        if not (do_cells_agree or is_first or self._mesh.tiles(self._task.problem.region.centre)):
+            raise Stalled("round-off leaves gaps between the faces of the polyhedron")
+        return heights
+
+    def _compute_indicators(self, level: PlaneLevel, heights: Floats) -> float:
+        """Return the most by which g lies above this rank's outer edges."""
+        mesh, boundary, targets = self._mesh, self._levels.boundary, level.targets
+        lumped = lump(mesh, self._levels.features, _ROUGH * targets.quadrature_error * level.total)
+        turns = np.append(np.zeros(mesh.interior_total), boundary.turns_at(mesh.points[mesh.interior_total :]))
+        is_needed = level.quadrature_error or targets.height_weight < 1
+        responses = level.solver.response() if is_needed else 0 * level.equations.masses
+        self._vertices = vertices_of(mesh, level.solver.surface, heights, responses, lumped, turns)
+        indicator = Indicator(mesh, lumped, self._vertices, targets)
+
+        triangle, tail, head = mesh.outer_edges
+        own = mesh.owns(np.minimum(tail, head))
+        is_ear = mesh.triangles[triangle[own]].min(axis=1) >= mesh.interior_total
+        outer = OuterEdges(indicator.outer_edges(own), lumped.slivers[own].sum(axis=1), is_ear)
+        with mesh.comm.together():
+            self._outer, largest_gap = boundary_indicators(
+                self._task.problem.region, boundary, mesh.points, self._vertices, outer, targets
+            )
+        self._inner = indicator.inner_edges()
+        return largest_gap
+
+    def _splittable(self, edges: Edges, shortest: float) -> Floats:
+        """The edges' indicators, but zero where round-off would spoil a new node."""
+        halves = (edges.new_points - self._mesh.points.take(end, axis=0) for end in (edges.tail, edges.head))
+        is_long = np.minimum(*(np.hypot(*half.T) for half in halves)) > shortest
+        return edges.indicators * (is_long & (edges.height_errors > self._round_off.at_slopes(edges.slopes)))
+
+    def _components(self, level: PlaneLevel, largest_gap: float) -> ErrorComponents:
+        comm, targets, heights = self._task.comm, level.targets, self._vertices.heights
+        indicator, place = max(comm.allgather(max(_worst(self._inner), _worst(self._outer))))
+        weights = targets.weights(self._vertices.flattest)
+        change, bulk_change = changes(heights, level.prolonged.before, weights)
+
+        ends = np.stack([self._outer.tail, self._outer.head])
+        along = np.subtract(*heights[ends]) / np.hypot(*np.subtract(*self._mesh.points[ends]).T)
+        across = comm.max(max(np.abs(each.slopes).max(initial=0) for each in (self._inner, self._outer)))
+        slope_weight = max(1 / np.hypot(1, across), targets.height_weight)
+        return ErrorComponents(
+            indicator=indicator,
+            place=np.array(place),
+            change=change,
+            bulk_change=bulk_change,
+            sensitivity=float(np.max(weights * np.abs(self._vertices.responses))),
+            quadrature_error=level.quadrature_error,
+            round_off=self._round_off.height + self._round_off.position * across * slope_weight,
+            height_range=float(np.ptp(heights)),
+            largest_mass=over_spare(comm.max(level.equations.host_masses.max(initial=0)), level.total, 2),
+            steepest=float(np.hypot(across, comm.max(np.abs(along).max(initial=0)))),
+            largest_gap=comm.max(largest_gap),
+            singularity=self._singularity() if targets.height_weight else None,
+        )
+
+    def _singularity(self) -> Singularity | None:
+        comm, points, vertices = self._task.comm, self._mesh.points, self._vertices
+        gap_error = _GAP_ERROR * comm.max(self._inner.height_errors.max(initial=0))
+        with comm.together():
+            own = [
+                tallest_spike(self._task.problem, points, vertices, self._outer, gap_error),
+                tallest_jump(self._levels.boundary, points, vertices, self._outer, self._outer_priorities > 0),
+            ]
+        found = [each for part in comm.allgather(own) for each in part if each is not None]
+        return max(found, key=lambda each: each.height, default=None)
+
+    def _detached_samples(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Points about h apart along straight edges that pass below g, where no vertex would show that they do.
+
+        They are no part of the mesh, but the solution lists them. Return them with their heights, g and indicators.
+        """
+        edges, region, heights = self._outer, self._task.problem.region, self._vertices.heights
+        start, end = self._mesh.points[edges.tail], self._mesh.points[edges.head]
+        parts = np.ceil(np.hypot(*(end - start).T) / (1.01 * self._task.h)).astype(int).clip(1)
+        edge = np.repeat(np.arange(len(parts)), parts - 1)
+        along = spans(np.ones_like(parts), parts) / parts[edge]
+        on_edge = start[edge] + along[:, None] * (end - start)[edge]
+        points = region.onto_boundary(on_edge) if len(edge) else on_edge
+        chord = (1 - along) * heights[edges.tail[edge]] + along * heights[edges.head[edge]]
+        g = self._levels.boundary.g(points)
+        is_straight = np.abs(points - on_edge).max(axis=1, initial=0) < 4 * region.slack
+        kept = is_straight & (g - chord > edges.height_errors[edge] + 1e-9 * np.ptp(heights))
+        return points[kept], chord[kept], g[kept], edges.indicators[edge][kept]
 
 
-def _has_room(task: Task) -> bool:
-    """For passive nodes, which a tight limit has no use for."""
-    return not (task.goal and task.goal.max_nodes and task.goal.max_nodes < _ROOMY)
-
-
-def _starts(equations: Equations, heights: Floats) -> Iterator[Start]:
-    if not np.isnan(heights).all():
-        heights = np.where(np.isnan(heights), np.nanmax(heights), heights)[equations.nodes.labels[equations.kept]]
-        given = equations.backend.array(heights)
-        yield Start(completed(equations, given, equations.first_adjacency()), given >= equations.obstacle)
-    yield cold_start(equations)
-
-
-def _splittable(mesh: Triangulation, edges: Edges, shortest: float, blur: float, floor: float) -> Floats:
-    """The edges' errors, but zero where round-off would spoil a new node."""
-    gaps = (edges.points - mesh.points.take(end, axis=0) for end in (edges.tail, edges.head))
-    is_long = np.minimum(*(np.hypot(*gap.T) for gap in gaps)) > shortest
-    return edges.errors * (is_long & (edges.errors > floor + blur * np.abs(edges.slopes)))
-
-
-def _worst(edges: Edges, is_apart: Flags) -> tuple[float, tuple[float, ...]]:
-    """The largest error, and its place. NaN counts as infinity."""
-    if is_apart.all():
+def _worst(edges: Edges) -> tuple[float, tuple[float, ...]]:
+    """The largest indicator, and its place. NaN counts as infinity."""
+    if not len(edges.tail):
         return -1.0, ()
-    at = np.where(is_apart, -1, edges.errors).argmax()
-    return float(np.fmin(edges.errors[at], np.inf)), tuple(edges.points[at])
+    at = edges.indicators.argmax()
+    return float(np.fmin(edges.indicators[at], np.inf)), tuple(edges.new_points[at])

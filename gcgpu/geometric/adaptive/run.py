@@ -1,4 +1,4 @@
-"""The loop that solves, estimates and splits until the accuracy is reached, as a run sees it."""
+"""The loop that solves, estimates and splits until the tolerance is reached, as a run sees it."""
 
 from __future__ import annotations
 
@@ -8,27 +8,33 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
-from ...backends.log import tell
+from ...backends.log import advise, tell
 from ...geometry.lattice import Lattice
+from ...problems.integration.features import Features
 from ...scheme import Outcome, Task
 from ...solvers.loop import Progress, Stalled
 from ..costs import nodes_that_fit, sized
-from ..masses.features import Features
+from .boundary import SampledBoundary
 from .estimate import Estimate, History
-from .level import Level, Solved, height_noise
-from .line import Line
-from .plane import Plane
-from .rim import Rim
-from .shortfall import Shortfall, out_of_reach
+from .level import Level, SolvedLevel
+from .limits import Limits, OutOfReach
+from .line import LineLevels
+from .plane import PlaneLevels
+from .tolerance import Tolerance
+from .warm_start import Unusable, WarmStart
 
-_DEFAULT_SHARE = 0.99e-3  # of the range of heights, which is itself a little in error
-_LOOSE, _TIGHT = 0.6, 0.03  # Newton's distance: as a share of the target, and on the last level of the accuracy
-_FIRST_LOOSE = 1e-3  # of the distance's unit
-_MOST_STEPS = 150  # on one level
+# Newton's distance to the discrete solution. These decide only the cost, since the estimate counts what is left.
+_FIRST_DISTANCE = 1e-3  # on the first level, in the solver's unit
+_LOOSE_DISTANCE = 0.6  # of the threshold, on a level that will be refined
+_FINAL_DISTANCE = 0.03  # of the tolerance, on one that may be the last
+_NEARLY_FINAL = 1.2  # times the final threshold
+_MOST_STEPS = 150  # on one level, where five are usual
 _SAMPLED = 2000  # nodes that identify the problem to a checkpoint
 _WORSE = 1.5  # a finer level is the better one, unless its estimate has grown by this factor
 _NOTABLE = 100_000  # nodes, from which a level takes long enough for a line of its own
-_LEVELS_WORK = 2.5  # of all levels together, over that of the last
+_ALL_LEVELS = 2.5  # their work over that of the last: nodes double, and the last level or two are repeated
+_OTHER_TOTAL = 0.01  # a hundred times what the quadrature may miss on any level
+_FORMAT_2_HISTORY = 11  # numbers
 
 
 class _Best(NamedTuple):
@@ -38,70 +44,98 @@ class _Best(NamedTuple):
 
 
 class AdaptiveRun:
-    """It is its own solver, whose every iteration is a Newton step on the level in hand."""
+    """It is its own solver, whose every iteration is a Newton step on the level in hand.
+
+    Where errors in height cannot be brought within the tolerance, it starts again and refines to a deviation.
+    """
 
     default_iterations = 5000
     state_size = None
 
     def __init__(self, task: Task) -> None:
         assert task.goal is not None
-        self._task, self._goal, problem, comm = task, task.goal, task.problem, task.comm
-        self.solver, self.iteration, self.is_refining, region = self, 0, True, problem.region
+        self._task, self._goal = task, task.goal
+        self.solver, self.iteration, self.is_refining = self, 0, True
+        problem, region, comm = task.problem, task.problem.region, task.comm
         with comm.together():
             features = Features(problem, task.total_curvature)
-            self._domain: Line | Plane = (
-                Line(features, problem.boundary(np.sort(region.vertices, axis=0)))
+            self._levels: LineLevels | PlaneLevels = (
+                LineLevels(features, problem.boundary(np.sort(region.vertices, axis=0)))
                 if region.dimension == 1
-                else Plane(features, Rim(problem))
+                else PlaneLevels(features, SampledBoundary(problem))
             )
-        self._most = int(min(self._goal.max_nodes or math.inf, -comm.max(-nodes_that_fit(task))))
-        self._history = History()
-        self._latest: float | None = None
-        self._level: Level | None = None
-        self._solved: tuple[Solved, Estimate] | None = None
-        self._best: _Best | None = None
-        self._distance, self._is_last, self._tight = math.inf, False, 0.0
+        self._most_nodes = int(min(self._goal.max_nodes or math.inf, -comm.max(-nodes_that_fit(task))))
+        self._refusal: Stalled | None = None
+        """Of an explicit accuracy. It is raised once there is a surface to go with it."""
+        self._reset(History(height_weight=self._goal.height_weight))
 
         spacing = (region.volume / _SAMPLED) ** (1 / region.dimension)
         inside = Lattice.inside(region, spacing, spacing / 2).points()
-        rim = region.vertices if region.dimension == 1 else region.outline.nodes(spacing)
+        boundary_nodes = region.vertices if region.dimension == 1 else region.outline.nodes(spacing)
         self.interior_count = len(inside) * (comm.rank == 0)
-        self.points = np.vstack([inside, rim])[: None if comm.rank == 0 else 0]
+        self.points = np.vstack([inside, boundary_nodes])[: None if comm.rank == 0 else 0]
+
+    def _reset(self, history: History) -> None:
+        self._history = history
+        self._level: Level | None = None
+        self._solved: tuple[SolvedLevel, Estimate] | None = None
+        """The level in hand, once it is solved and must be refined."""
+        self._best: _Best | None = None
+        self._latest: float | None = None
+        """The estimate of the last level that was solved."""
+        self._distance = math.inf
+        self._final_distance: float | None = None
+        """What Newton's method must reach, if this level may be the last."""
+        self._warm_start: WarmStart | None = None
+        """Until its two levels are solved."""
 
     def sampled_curvature(self) -> tuple[Floats, Floats]:
         return (interior := self.points[: self.interior_count]), self._task.problem.curvature(interior)
 
     def begin(self) -> None:
-        task, h = self._task, self._task.h
-        while (count := self._domain.count(task, h)) > self._most:
-            if h > 4 * task.problem.region.radius or task.cloud:
-                raise ValueError(f"max_nodes = {self._most} is too few: even the first mesh has {count:,} nodes")
-            h *= 1.3
-        self._level = self._domain.first(sized(task, count), h, self._history.aim)
+        if self._task.initial is not None:
+            try:
+                self._warm_start = WarmStart(
+                    self._task, self._levels, self._history, self._tolerance.at, self._most_nodes
+                )
+                self._level, self._history = self._warm_start.coarse_level()
+                return
+            except Unusable as reason:
+                advise(self._task.comm, "initial is not used, since %s", reason)
+                self._warm_start = None
+        self._begin_afresh()
 
     def state(self) -> Floats:
+        """Minus the length of the history, the history, and the level. Format 2 has no such first number."""
         assert self._level is not None
-        return np.append(self._history if self._task.comm.rank == 0 else [], self._level.state())
+        return np.append(
+            [-len(self._history), *self._history] if self._task.comm.rank == 0 else [], self._level.state()
+        )
 
     def restore(self, state: Floats, iteration: int) -> None:
         """The masses are integrated afresh, so that the problem in hand decides the answer."""
-        state, size = np.concatenate(self._task.comm.allgather(state)), len(History._fields)
-        self._history, self.iteration = History(*state[:size].tolist()), iteration
-        self._level = self._domain.restored(sized(self._task, self._history.work), state[size:], self._history.aim)
+        state = np.concatenate(self._task.comm.allgather(state))
+        numbers, state = np.split(state[1:], [int(-state[0])]) if state[0] < 0 else np.split(state, [_FORMAT_2_HISTORY])
+        history = History(*numbers.tolist())
+        if history.has_fallen_back and self._goal.is_plain:
+            advise(self._task.comm, "the checkpoint is of a solve to a deviation, since the accuracy was out of reach")
+        elif history.height_weight != self._goal.height_weight:  # what it has learnt is in another measure
+            history = History(work=history.work, height_weight=self._goal.height_weight)
+        else:
+            history = history._replace(has_fallen_back=False)
+        self._history, self.iteration = history, iteration
+        self._level = self._levels.restored(sized(self._task, history.work), state, history.targets)
+        if self._level.quadrature_error > _OTHER_TOTAL:  # format 2 cannot tell a narrow spot of κ from none
+            advise(self._task.comm, "the checkpoint's mesh carried another total curvature, so the solve starts afresh")
+            self._reset(History(height_weight=self._goal.height_weight))
+            self._begin_afresh()
 
     def advance(self, limit: int) -> Progress:
-        if self._solved is not None:
-            self._refine()
-        level, radius = self._level, self._task.problem.region.radius
-        assert level is not None
-        step, is_stuck = self._step(level)
-        self.iteration += 1
-        if self._distance <= self._near_enough(level) or is_stuck:
-            self._judge(level, step.distance <= self._task.tol, is_stuck)
-        estimate = None if self._latest is None else self._latest * self._task.problem.region.scale
-        return Progress(
-            self.iteration, step.residual, self._distance / radius, int(self._history.level), level.count, estimate
-        )
+        try:
+            return self._advance()
+        except OutOfReach as reason:
+            self._fall_back(reason)
+            return self.advance(limit)
 
     def result(self) -> Outcome:
         if self._best is None:
@@ -112,69 +146,132 @@ class AdaptiveRun:
             )
         _, estimate, outcome = self._best
         assert outcome.errors is not None
-        errors = np.minimum(estimate.factor * outcome.errors + (estimate.elsewhere - estimate.of_mesh), estimate.total)
-        return outcome._replace(errors=errors, estimate=estimate.total)
+        errors = np.minimum(estimate.factor * outcome.errors + (estimate.total - estimate.of_mesh), estimate.total)
+        return outcome._replace(errors=errors, error_estimate=estimate.in_height, deviation_estimate=estimate.total)
 
-    def _step(self, level: Level) -> tuple[Progress, bool]:
-        """A Newton step, and whether it is the last that can be taken. A level that is nearly solved will do."""
+    def _begin_afresh(self) -> None:
+        """The first mesh needs an interior node: one triangle has no edge that could tell how deep its middle lies."""
+        task, h = self._task, self._task.h
+        while not self._levels.first_counts(task, h)[0]:
+            h /= 1.3
+        while (counts := self._levels.first_counts(task, h))[1] > self._most_nodes:
+            h *= 1.3
+            if task.cloud or not self._levels.first_counts(task, h)[0]:
+                raise ValueError(
+                    f"max_nodes = {self._most_nodes} is too few: even the first mesh has {counts[1]:,} nodes"
+                )
+        self._level = self._levels.first(sized(task, counts[1]), h, self._history.targets)
+
+    def _advance(self) -> Progress:
+        if self._solved is not None:
+            self._refine(*self._solved)
+        level, region = self._level, self._task.problem.region
+        assert level is not None
+        step = self._step(level)
+        self.iteration += 1
+        if step is None or self._distance <= self._near_enough(level):
+            self._assess(level, is_stuck=step is None)
+        if self._refusal is not None and not self.is_refining:
+            raise self._refusal
+        return Progress(
+            iteration=self.iteration,
+            residual=step.residual if step else 0.0,
+            distance=self._distance / region.radius,
+            level=int(self._history.level),
+            nodes=level.count,
+            estimate=None if self._latest is None else self._latest * region.scale,
+        )
+
+    def _step(self, level: Level) -> Progress | None:
+        """A Newton step; or None if no more can be taken, but the level is solved well enough to go on."""
         try:
             if level.solver.iteration >= _MOST_STEPS:
                 raise Stalled(f"Newton's method has not converged in {_MOST_STEPS} steps")
             step = level.solver.advance(_MOST_STEPS)
         except Stalled as reason:
-            if not self._distance < self._history.target:
-                raise self._given_up(str(reason)) from None
-            if self._is_last and self._task.tol < math.inf:
+            if not self._distance < self._history.threshold:
+                raise OutOfReach(f"on a mesh of {level.count:,} nodes, {reason}", "") from None
+            if self._final_distance is not None and self._task.tol < math.inf:
                 raise
-            return Progress(0, 0.0, self._distance / level.unit), True
+            return None
         self._distance = step.distance * level.unit
-        return step, False
-
-    def _given_up(self, reason: str) -> Stalled:
-        if self._best is None:
-            return Stalled(reason)
-        why = "Newton's method fails on a finer mesh, most likely through round-off. Ask for less"
-        return out_of_reach(self._task, self._accuracy(self._best.estimate), self._best[:2], why)
-
-    def _accuracy(self, estimate: Estimate) -> float:
-        """A surface that is level has no range to take a share of, but only the round-off in its height."""
-        least = 10 * height_noise(self._task.problem, self._task.problem.boundary_probe)
-        return self._goal.accuracy or max(_DEFAULT_SHARE * estimate.components.relief, least)
+        return step
 
     def _near_enough(self, level: Level) -> float:
-        if not self._is_last:
-            return _LOOSE * self._history.target if self._history.level else _FIRST_LOOSE * level.unit
-        return min(self._tight, self._task.tol * level.unit)
+        if self._final_distance is not None:
+            return min(self._final_distance, self._task.tol * level.unit)
+        if self._warm_start:
+            return self._warm_start.distance
+        if self._history.threshold < math.inf:
+            return _LOOSE_DISTANCE * self._history.threshold
+        return _FIRST_DISTANCE * level.unit
 
-    def _judge(self, level: Level, is_within_tol: bool, is_stuck: bool) -> None:
+    def _assess(self, level: Level, is_stuck: bool) -> None:
+        """Estimate the level's error, and decide whether to stop, to take more steps, or to refine."""
         try:
             solved = level.solved()
         except Stalled as reason:
-            raise self._given_up(str(reason)) from None
+            raise OutOfReach(f"on a mesh of {level.count:,} nodes, {reason}", "Ask for less") from None
         estimate = Estimate(self._history, solved.components, self._distance)
-        accuracy, self._latest = self._accuracy(estimate), estimate.total
-        facts = self._history.level, f"{level.count:,}", estimate.total * self._task.problem.region.scale
-        tell(self._task.comm, "level %d: %s nodes, error estimate %.2g", *facts, routine=level.count < _NOTABLE)
-        if self._best is None or estimate.elsewhere <= max(accuracy, _WORSE * self._best.estimate.elsewhere):
+        tolerance = self._tolerance.at(estimate.components.height_range)
+        self._latest = estimate.total
+        facts = (
+            self._history.level,
+            f"{level.count:,}",
+            self._tolerance.measure,
+            estimate.total * self._task.problem.region.scale,
+        )
+        tell(self._task.comm, "level %d: %s nodes, %s estimate %.2g", *facts, routine=level.count < _NOTABLE)
+        if self._best is None or estimate.total <= max(tolerance, _WORSE * self._best.estimate.total):
             self._best = _Best(level.count, estimate, solved.outcome())
-        if estimate.total <= accuracy and is_within_tol:
+
+        if estimate.total <= tolerance and self._distance <= self._task.tol * level.unit:
             self.is_refining = False
-        elif estimate.total - estimate.distance < (1 - _TIGHT) * accuracy and not is_stuck:
-            self._is_last, self._tight = True, _TIGHT * accuracy  # more steps will do
+        elif estimate.total - estimate.distance < (1 - _FINAL_DISTANCE) * tolerance and not is_stuck:
+            self._final_distance = _FINAL_DISTANCE * tolerance
         else:
             self._solved = solved, estimate
 
-    def _refine(self) -> None:
-        assert self._solved is not None and self._best is not None
-        (solved, estimate), task = self._solved, self._task
-        accuracy = self._accuracy(self._best.estimate)
-        shortfall = Shortfall(task, solved, estimate, accuracy, self._most, self._best[:2])
-        target = shortfall.allowed(estimate.next_target(accuracy))
-        work = max(self._history.work, _LEVELS_WORK * min(shortfall.forecast, self._most))
-        history = estimate.passed_on(target)._replace(work=work if self._history.level else 0)
+    def _refine(self, solved: SolvedLevel, estimate: Estimate) -> None:
+        tolerance = self._tolerance.at(estimate.components.height_range)
+        if self._warm_start and not self._history.level:
+            self._level = self._solved = None
+            self._level, self._history = self._warm_start.fine_level(solved, estimate)
+            self._distance, self._final_distance = math.inf, _FINAL_DISTANCE * tolerance
+            return
+        self._warm_start = None
+        limits = Limits(self._task, solved, estimate, tolerance, self._most_nodes)
+        threshold = limits.allowed(estimate.next_threshold(tolerance))
+        history = estimate.next_history(threshold)
+        if self._history.level:  # the first level's forecast is too rough
+            history = history._replace(work=max(history.work, _ALL_LEVELS * min(limits.forecast, self._most_nodes)))
+
         self._level = self._solved = None  # their memory is needed
-        self._level = solved.refined(
-            sized(task, max(history.work, 2 * solved.count)), history.aim._replace(target=target)
-        )
+        task = sized(self._task, max(history.work, 2 * solved.count))
+        self._level = solved.refined(task, history.targets._replace(threshold=threshold))
         self._history, self._distance = history, math.inf
-        self._is_last, self._tight = history.target <= 1.2 * estimate.last_target(accuracy), _TIGHT * accuracy
+        is_final = history.threshold <= _NEARLY_FINAL * estimate.final_threshold(tolerance)
+        self._final_distance = _FINAL_DISTANCE * tolerance if is_final else None
+
+    def _fall_back(self, reason: OutOfReach) -> None:
+        """Start again in a way that avoids this reason, or raise if there is none."""
+        comm, height_weight, is_plain = self._task.comm, self._history.height_weight, self._goal.is_plain
+        if self._warm_start:
+            advise(comm, "initial is too far from this problem's solution, so the solve starts afresh")
+            self._reset(History(height_weight=height_weight))
+        elif height_weight and is_plain and not reason.is_users_limit:
+            news = "the usual accuracy in height is out of reach, so the surface is solved to a deviation: %s"
+            advise(comm, news, reason.cause)
+            self._reset(History(height_weight=0.0, has_fallen_back=True))
+        elif self._refusal or self._best is None:
+            raise self._refusal or Stalled(reason.cause) from None
+        elif reason.is_singular:
+            self._refusal = Stalled(self._tolerance.singular(reason, self._best.estimate))
+            self._reset(History(height_weight=0.0, has_fallen_back=True))
+        else:
+            raise Stalled(self._tolerance.out_of_reach(reason, self._best.estimate, self._best.nodes)) from None
+        self._begin_afresh()
+
+    @property
+    def _tolerance(self) -> Tolerance:
+        return Tolerance(self._task, self._history)

@@ -1,60 +1,99 @@
-"""The heights and slopes of a solved mesh, at all ranks' nodes."""
+"""What the indicators need to know of each node of a solved mesh. All ranks have all the nodes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Flags, Floats
+from ...arrays import Array, Floats
 from ..equations import LowerHull
-from ..masses.lumping import LumpedMasses, cross
-from ..meshes.triangulation import Triangulation
+from ..masses.lumping import LumpedMasses
+from ..meshes.triangulation import Triangulation, gradients
 from ..starts import is_detached
-
-_SHARP = 0.1  # radians
 
 
 class Vertices(NamedTuple):
     heights: Floats
     slopes: Floats
-    """About the middle of each cell."""
+    """About the middle of each subdifferential."""
     cosines: Floats
-    """Of the surface's slope, which is zero where it is detached."""
-    misplaced: Floats
-    """The dent that a node makes with mass that it has from far away, over that mass."""
-    is_sharp: Flags
-    """At a corner, unless it is so blunt that it stands for a smooth outline."""
-    climbs: Floats
-    """How far a corner lies below g. The true surface reaches g there, in a spike that thins exponentially."""
+    """Of the true surface's slope, as estimated. It is zero where the surface is detached."""
+    flattest: Floats
+    """The largest cosine of a face around the node. Moving the node by δ moves the surface by δ times this."""
+    responses: Floats
+    """How far the node falls for each share by which all the masses grow."""
+    influences: Floats
+    """The share of an error in height here that the rest of the surface inherits."""
+    lumping_errors: Floats
+    """The depth that the node has from mass that lies far from it, for each unit of that mass."""
+    turns: Floats
+    """The angle through which the boundary turns, or zero where it has no corner."""
+    corner_gaps: Floats
+    """How far a corner with mass lies below g. The true surface reaches g there."""
 
 
 def vertices_of(
-    mesh: Triangulation, surface: LowerHull, heights: Floats, lumped: LumpedMasses, turns: Floats
+    mesh: Triangulation, surface: LowerHull, heights: Floats, responses: Array, lumped: LumpedMasses, turns: Floats
 ) -> Vertices:
-    equations, backend, xp = surface.equations, surface.equations.backend, surface.equations.backend.xp
-    # A node on g has more curvature than mass, as if the surface went on beyond it until it was vertical.
-    surplus = xp.clip(surface.curvature - equations.masses, min=1e-290)
-    ratio = xp.where(is_detached(surface), 0.0, xp.sqrt(surplus / (surplus + 2 * equations.masses)))
+    """`heights` and `responses` are those of the own nodes, and `turns` of all."""
+    equations = surface.equations
+    xp = equations.backend.xp
+
+    # A detached node's curvature μ grows as the square of its depth d, so d = 2μ/(−∂μ/∂u).
     is_free = is_detached(surface) & (surface.diagonal > 0)
-    give = xp.where(is_free, 2 / xp.clip(surface.diagonal, min=1e-290), 0.0)  # a cell grows as the square of its dent
+    compliance = xp.where(is_free, 2 / xp.clip(surface.diagonal, min=1e-290), 0.0)
     gaps = xp.where(equations.massless, 0.0, equations.obstacle - surface.heights)
-    table = np.zeros((len(heights), 5))
-    table[equations.kept] = backend.to_host(xp.stack([*surface.slopes, ratio, give, gaps], axis=1))
-    table[:, 3] *= lumped.remoteness(mesh)
-    table, heights, first = mesh.everywhere(table), mesh.everywhere(heights), mesh.interior_total
-    cosines = 1 / np.sqrt(1 + table[:, 0] ** 2 + table[:, 1] ** 2)
-    # The cell of a boundary node reaches to infinite slopes, so its faces tell more.
-    faces = mesh.own_triangles[mesh.own_triangles.max(axis=1) >= first]
-    (a, b, c), rises = mesh.points[faces.T], heights[faces.T[1:]] - heights[faces.T[0]]
-    area = cross(b - a, c - a)
-    upright = area / np.sqrt(area**2 + np.sum((rises[0, :, None] * (c - a) - rises[1, :, None] * (b - a)) ** 2, axis=1))
-    sums = [np.bincount(faces.ravel(), np.repeat(each, 3), len(heights))[first:] for each in (upright, 1 + 0 * upright)]
-    total, count = mesh.comm.sums(np.concatenate(sums).astype(float)).reshape(2, -1)
-    cosines[first:] = total / np.maximum(count, 1) * 2 * table[first:, 2] / (1 + table[first:, 2])
-    return Vertices(
-        heights,
-        np.ascontiguousarray(table[:, :2]),
-        cosines,
-        table[:, 3].copy(),
-        turns > _SHARP,
-        table[:, 4] * (turns > 0),
+    columns = [*surface.slopes, _attachment(surface), compliance, gaps, responses]
+    table = np.zeros((len(heights), len(columns)))  # one table, so that it takes one read and one exchange
+    table[equations.kept] = equations.backend.to_host(xp.stack(columns, axis=1))
+    slope_x, slope_y, attachment, compliance, gaps, responses = mesh.everywhere(table).T
+    heights = mesh.everywhere(heights)
+
+    # The subdifferential of a boundary node reaches to infinite slopes, so its faces tell more.
+    face_slopes = gradients(mesh.points, mesh.triangles, heights)
+    face_cosines = 1 / np.sqrt(1 + np.einsum("pa,pa->p", face_slopes, face_slopes))
+    boundary = slice(mesh.interior_total, None)
+    cosines = 1 / np.sqrt(1 + slope_x**2 + slope_y**2)
+    cosines[boundary] = (_mean_around(mesh, face_cosines) * attachment)[boundary]
+
+    # The response z solves the linearised equation with the masses as its source. Its flux through a curve of equal
+    # steepness is cos⁴θ (p·∇z) for each radian that the slope p turns through.
+    flux = face_cosines**4 * np.abs(
+        np.einsum("pa,pa->p", face_slopes, gradients(mesh.points, mesh.triangles, responses))
     )
+    influences = _mean_around(mesh, np.minimum(1, 2 * np.pi * flux / (equations.total or 1)))
+    return Vertices(
+        heights=heights,
+        slopes=np.column_stack([slope_x, slope_y]),
+        cosines=cosines,
+        flattest=_largest_around(mesh, face_cosines),
+        responses=responses,
+        influences=influences,
+        lumping_errors=compliance * mesh.everywhere(lumped.remoteness(mesh)),
+        turns=turns,
+        corner_gaps=gaps * (turns > 0),
+    )
+
+
+def _attachment(surface: LowerHull) -> Array:
+    """The cosine at a boundary node over that of its faces: 0 if it is detached, and near 1 if it is firmly on g.
+
+    Towards a wall, cos²θ falls in proportion to the curvature that is left. On the boundary that is the node's surplus
+    μ − m, and a row of nodes farther in it is 2m more. With r² the ratio of those two, the faces between have about
+    the mean of both cosines, which gives 2r/(1 + r).
+    """
+    xp, masses = surface.equations.backend.xp, surface.equations.masses
+    surplus = xp.clip(surface.curvature - masses, min=1e-290)
+    ratio = xp.sqrt(surplus / (surplus + 2 * masses))
+    return xp.where(is_detached(surface), 0.0, 2 * ratio / (1 + ratio))
+
+
+def _mean_around(mesh: Triangulation, on_faces: Floats) -> Floats:
+    nodes, count = mesh.triangles.ravel(), len(mesh.points)
+    mean = np.bincount(nodes, np.repeat(on_faces, 3), count) / np.bincount(nodes, minlength=count).clip(1)
+    return mesh.everywhere(mean[mesh.nodes.labels])
+
+
+def _largest_around(mesh: Triangulation, on_faces: Floats) -> Floats:
+    largest = np.zeros(len(mesh.points))
+    np.maximum.at(largest, mesh.triangles.ravel(), np.repeat(on_faces, 3))
+    return mesh.everywhere(largest[mesh.nodes.labels])

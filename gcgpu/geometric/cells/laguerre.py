@@ -5,10 +5,11 @@ This array code is the definition. See docs/method.md#subdifferentials.
 
 from ...arrays import Array
 from ...backends.fusion import fused_by
+from ...backends.namespaces import Backend
 from ...solvers.padded import PaddedRows
 from ...solvers.rows import lengths_of
 from . import kernels
-from .adjacency import AdjacencyEditor
+from .adjacency import Adjacency, AdjacencyEditor
 from .clipping import Clipped, clip
 from .integrals import Integrals, Nesting, integrate
 from .kernels import CURVATURE, DIAGONAL, FAR, KIND, LARGE_CELL, MEAN_SLOPE, NO_CELL, NOISE, NOTHING, REDUNDANT
@@ -134,6 +135,21 @@ def _nesting(editor: AdjacencyEditor, clipped: Clipped) -> tuple[Nesting, Array]
     return nesting, lengths > 0
 
 
+def least_curvature(adjacency: Adjacency, diagonal: Array, mean_slope: list[Array]) -> Array:
+    """The μ up to which each own node counts as no vertex. It is zero inside."""
+    partition = adjacency.partition
+    backend = partition.backend
+    far = kernels.FAR / adjacency.sites[0, partition.dimension]
+    on_boundary = backend.arange(partition.count) >= partition.interior_count
+    return backend.xp.where(on_boundary, _boundary_round_off(backend, diagonal, mean_slope, far), 0.0)
+
+
+def _boundary_round_off(backend: Backend, diagonal: Array, mean_slope: list[Array], far: Array) -> Array:
+    xp = backend.xp
+    tilt = sum(map(xp.abs, mean_slope))
+    return NOISE * diagonal * tilt * xp.clip(1 + kernels.STEEP_ONSET * far * tilt, max=kernels.STEEP_NOISE)
+
+
 def _is_vertex(
     editor: AdjacencyEditor, rows: Array, integrals: Integrals, diagonal: Array, facets: Array, far: Array
 ) -> Array:
@@ -142,8 +158,7 @@ def _is_vertex(
     On a straight side, the last bits of a node's position can also give it a cell among the steep slopes. They act as
     a change of NOISE ‖p‖ in its height, so μ must exceed that times −∂μᵢ/∂uᵢ, and more where the slope p is vast.
     """
-    xp, partition = editor.backend.xp, editor.partition
-    tilt = sum(map(xp.abs, integrals.mean_slope))
-    round_off = NOISE * diagonal * tilt * xp.clip(1 + kernels.STEEP_ONSET * far * tilt, max=kernels.STEEP_NOISE)
+    partition = editor.partition
+    round_off = _boundary_round_off(editor.backend, diagonal, integrals.mean_slope, far)
     is_clear = (integrals.curvature > round_off) | (rows < partition.first_boundary)
     return integrals.is_inside & is_clear & (facets >= partition.dimension)

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats
-from ..meshes.triangulation import Triangulation
-from .features import Features
-from .quadrature import Pieces, Simplices, integrate
+from ...problems.integration.features import Features
+from ...problems.integration.pieces import Pieces, Simplices
+from ...problems.integration.quadrature import integrate
+from ..meshes.triangulation import Triangulation, cross
 from .voronoi import sliver_pieces
 
 _EVEN = 3.5  # an even κ gives each corner a third
@@ -78,10 +79,6 @@ def slope_weighted(parts: Floats, cosines: Floats) -> Floats:
     """
     moved = parts * (cosines + cosines.mean(axis=0) + 1e-30)
     return moved * (parts.sum(axis=0) / (moved.sum(axis=0) + 1e-300))
-
-
-def cross(first: Floats, second: Floats) -> Floats:
-    return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
 
 
 def _shares(mass: Floats, parts: Floats) -> Floats:

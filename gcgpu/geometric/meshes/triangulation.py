@@ -109,6 +109,19 @@ class Triangulation:
         return np.diff(limits), heads[limits[0] : limits[-1]].astype(number.dtype), is_exposed[labels]
 
 
+def cross(first: Floats, second: Floats) -> Floats:
+    return first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]
+
+
+def gradients(points: Floats, triangles: Integers, values: Floats) -> Floats:
+    """Of the linear interpolant, on each triangle."""
+    first, *others = triangles.T
+    sides = [points.take(end, axis=0) - points.take(first, axis=0) for end in others]
+    rises = [(values.take(end) - values.take(first))[:, None] for end in others]
+    turned = (rises[0] * sides[1] - rises[1] * sides[0]) / cross(*sides)[:, None]
+    return np.column_stack([turned[:, 1], -turned[:, 0]])
+
+
 def edge_keys(first: Integers, second: Integers) -> Integers:
     return np.minimum(first, second).astype(np.int64) << 31 | np.maximum(first, second)
 

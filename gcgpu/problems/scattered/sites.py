@@ -17,6 +17,8 @@ from ...arrays import Flags, Floats, Integers
 _BATCH = 2**14
 _MAX_PIVOTS = 200  # against cycling, which leaves the weights as they are
 _SLACK = -1
+_TIE_BREAK = 1e-4  # of the spacing. Its square is what counts, and that is well clear of round-off.
+_CROWDED = 1e-3  # of the spacing: where a tie-break would reach a tenth of the distance between two sites
 
 
 class Sites:
@@ -27,8 +29,10 @@ class Sites:
 
         self.spacing, self.on_sphere = spacing, on_sphere
         # A grid has many Delaunay triangulations. A tiny extra coordinate picks the same one for every query.
-        tie_breaks = 1e-4 * spacing * np.random.default_rng(0).random(len(points))
-        self.lifted = np.column_stack([points, tie_breaks])
+        # It must stay well below the distance to the nearest site, or it would hide that site.
+        nearest = KDTree(points, balanced_tree=False).query(points, k=[2], distance_upper_bound=_CROWDED * spacing)[0]
+        sizes = _TIE_BREAK * np.minimum(spacing, nearest[:, 0] / _CROWDED)
+        self.lifted = np.column_stack([points, sizes * np.random.default_rng(0).random(len(points))])
         self.tree = KDTree(self.lifted, balanced_tree=False)
 
     def nearest(self, points: Floats) -> tuple[Floats, Integers]:

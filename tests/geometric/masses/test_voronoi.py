@@ -1,15 +1,13 @@
-"""The geometric scheme's masses, and Newton's checks of the adjacency."""
+"""The masses of Voronoi cells."""
 
 import numpy as np
 import pytest
 
 import gcgpu
 from gcgpu.backends.communicator import Communicator
-from gcgpu.geometric import newton
-from gcgpu.geometric.cells import repair
-from gcgpu.geometric.masses.features import Features
-from gcgpu.geometric.masses.quadrature import integrate
 from gcgpu.geometric.masses.voronoi import cell_pieces
+from gcgpu.problems.integration.features import Features
+from gcgpu.problems.integration.quadrature import integrate
 from gcgpu.problems.problem import ScaledProblem
 from tests.geometric.cells.hulls import BALL, CUBE, DISC, SQUARE, layout_of
 
@@ -21,29 +19,6 @@ def masses_of(domain, h, curvature):
     return integrate(
         features, Communicator(), layout.nodes.total, cell_pieces(layout), 1e-5 * features.total, 2**16
     ).masses
-
-
-@pytest.mark.filterwarnings("ignore:round-off leaves some faces")
-def test_a_wrong_adjacency_gives_no_silent_answer(monkeypatch):
-    """With the repair switched off, the neighbours stay those of the first guess."""
-    monkeypatch.setattr(repair, "_add_violators", lambda editor, rows, needs_repair, prune: rows[:0])
-    with pytest.raises(gcgpu.ConvergenceError):
-        gcgpu.solve(gcgpu.Problem(SQUARE, 1e-3, lambda x, y: x * y), 1 / 4, scheme="geometric")
-
-
-def test_the_last_check_refuses_cells_that_overlap(monkeypatch):
-    checked = newton.LowerHull.checked
-
-    def with_a_row_cut_short(surface):
-        surface.adjacency.columns[surface.adjacency.starts[40] : surface.adjacency.starts[41]] = (
-            surface.adjacency.columns[0]
-        )
-        monkeypatch.setattr(repair, "_add_violators", lambda editor, rows, needs_repair, prune: rows[:0])
-        return checked(surface)
-
-    monkeypatch.setattr(newton.LowerHull, "checked", with_a_row_cut_short)
-    with pytest.raises(gcgpu.ConvergenceError, match="rings of neighbours are wrong"):
-        gcgpu.solve(gcgpu.gallery.cap(), 1 / 8, scheme="geometric")
 
 
 @pytest.mark.parametrize(

@@ -7,23 +7,17 @@ import numpy as np
 import pytest
 
 import gcgpu
-from bench.exact_problems import exact_case, true_error
+from bench.exact_problems import exact_case
+from bench.true_errors import true_error
 from gcgpu import Problem, gallery, solve
 from gcgpu.geometric.adaptive import run
 from gcgpu.results.display import show_error
+from tests.geometric.adaptive.levels import DISC, SQUARE, falling_short, polygon
 from tests.support import GALLERY
 
 pytestmark = pytest.mark.slow
 
-DISC, SQUARE = gcgpu.Ball((0, 0), 1), gcgpu.Box((-1, -1), (1, 1))
 PROBLEMS = {name: make() for name, make in GALLERY.items()} | {"cap in 1D": gallery.cap(1)}
-
-
-def falling_short(problem, match, **options):
-    with pytest.raises(gcgpu.ConvergenceError, match=match) as caught:
-        solve(problem, **options)
-    assert not caught.value.solution.converged
-    return caught.value.solution
 
 
 @pytest.mark.parametrize("accuracy", [1e-2, 1e-3])
@@ -89,7 +83,7 @@ def test_the_hemisphere_at_the_limit():
 
 def test_a_jump_in_g_is_named_with_its_place():
     cliff = Problem(DISC, 0, lambda x, y: 1.0 * (y > 0.3))
-    solution = falling_short(cliff, r"near \(-?0\.9539\d*, 0\.(300|299)\d*\).*jump by 1 there", accuracy=1e-2)
+    solution = falling_short(cliff, r"jump by 1 near \(-?0\.9539\d*, 0\.(300|299)\d*\).*deviation", accuracy=1e-2)
     assert solution.error_estimate >= 1
     assert solution([[0.5, -0.5], [0.2, 0.65]]) == pytest.approx([0, 0.5], abs=1e-2)
 
@@ -237,11 +231,66 @@ def test_a_corner_climbs_to_g():
     assert solution([[1, 1], [1, -1]]) == pytest.approx(1, abs=2e-2)
 
 
-def test_a_corner_far_below_g_is_named_and_the_rest_is_accurate():
-    problem = Problem(SQUARE, 0.5, lambda x, y: 10 * x)
-    with pytest.raises(gcgpu.ConvergenceError, match=r"near \(1, -?1\): that corner hangs") as caught:
-        solve(problem, accuracy=3e-2, fused=True)
-    solution = caught.value.solution
+@pytest.mark.parametrize("accuracy", [3e-2, 1e-6])
+def test_a_corner_far_below_g_is_named_early_and_the_rest_is_accurate(accuracy):
+    problem, seen = Problem(SQUARE, 0.5, lambda x, y: 10 * x), []
+    match = r"corner near \(1, -?1\) hangs.*Ask for a deviation"
+    solution = falling_short(problem, match, accuracy=accuracy, fused=True, callback=seen.append)
     assert solution.error_estimate >= 10 - solution([1, 1]) > 10
-    assert float(str(caught.value).rpartition(" ")[2]) <= 3e-2
-    assert len(solution.values) < 20_000
+    assert solution.deviation_estimate <= 3e-3
+    assert max(step.nodes for step in seen) < 5_000
+
+
+@pytest.mark.parametrize("sides", [36, 200])
+def test_a_blunt_corner_below_g_counts_in_the_error(sides):
+    """The true surface reaches g at every corner, however little it turns."""
+    solution = solve(Problem(polygon(sides), 0.85, lambda x, y: 1.2 * x), fused=True)
+    assert solution.error_estimate >= 1.2 - solution([1, 0]) > 0.1
+
+
+@pytest.mark.parametrize("domain", [DISC, polygon(3), gcgpu.Interval(-1, 1)])
+@pytest.mark.parametrize("most", [2, 3, 4, 5, 6, 8, 11, 15, 24])
+def test_very_few_nodes_never_pass_for_an_answer(domain, most):
+    def exact(*axes):
+        return -np.sqrt(4 - sum(x * x for x in axes))
+
+    problem = Problem(domain, 2.0**-domain.dimension, exact, exact)
+    try:
+        solution = solve(problem, accuracy=1e-2, max_nodes=most)
+    except gcgpu.ConvergenceError as error:
+        solution = error.solution
+    except ValueError as error:
+        assert "too few" in str(error)
+        return
+    assert true_error(solution, problem) <= solution.error_estimate
+    assert len(solution.values) <= most
+
+
+def test_a_first_mesh_with_no_node_inside_is_made_finer():
+    problem = Problem(polygon(3), 0.25, exact := gallery.cap().exact, exact)
+    solution = solve(problem, accuracy=1e-2, h=0.85)
+    assert true_error(solution, problem) <= solution.error_estimate <= 1e-2
+
+
+@pytest.mark.parametrize("width", [2e-5, 3e-7])
+def test_a_notch_in_a_table_of_heights_is_found_however_narrow(width):
+    ticks = np.append(np.linspace(-1, 1, 9), 0.123 + width * np.array([-1, 0, 1]))
+    points = np.vstack([np.column_stack([np.full(12, side), ticks])[:, ::way] for side in (1, -1) for way in (1, -1)])
+    heights = -1.0 * (points == [1, 0.123]).all(axis=1)
+    solution = solve(Problem(SQUARE, 0, gcgpu.Samples(points, heights)), accuracy=1e-3)
+    assert solution([0, 0.123]) == pytest.approx(-0.5, abs=1e-3)
+
+
+def test_the_envelope_of_noisy_heights_is_solved_in_height():
+    heights = gcgpu.Samples(polygon(360).vertices, 0.01 * np.random.default_rng(0).normal(size=360))
+    solution = solve(Problem(DISC, 0, heights), fused=True)
+    assert solution.error_estimate <= 1e-3 * np.ptp(solution.values)
+    assert solution(heights.points) == pytest.approx(heights.values, abs=solution.error_estimate)
+
+
+def test_every_level_of_a_fine_solve_starts_near_its_solution():
+    """Here some hundreds of new nodes start above the hull."""
+    solution = solve(gallery.detached_sphere(), accuracy=3e-4, fused=True)
+    assert true_error(solution, gallery.detached_sphere()) <= solution.error_estimate <= 3e-4
+    assert max(step.residual for step in solution.history if step.nodes > 20_000) < 1e-2
+    assert np.bincount([step.level for step in solution.history]).max() <= 12

@@ -1,0 +1,64 @@
+"""The components of a level's error that 1D and 2D compute alike. See docs/method.md#the-estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ...geometry.region import UNIT_BALL_VOLUME
+from ...problems.integration.features import Features
+from ...problems.problem import ScaledProblem
+from ..masses.voronoi import limiting_factor
+
+_BULK_QUANTILE = 0.98  # tuned: the nodes at singular points are fewer than one in fifty
+_LEAST_SPARE = 0.005  # of the limit. Nearer to it the surface is vertical all round, where the nodes are light anyway.
+_MARGINS = 1e-13, 1e-6  # by which masses are kept below the limit: round-off in their sum, and a lattice's margin
+
+
+class RoundOff(NamedTuple):
+    """How far round-off may move a position and a height, in the user's own numbers too."""
+
+    position: float
+    height: float
+
+    @classmethod
+    def of(cls, problem: ScaledProblem, heights: Floats) -> "RoundOff":
+        """A position has a few units in the last place. A height has ten, and some hundreds of the range's, which
+        the solver's sums lose."""
+        region = problem.region
+        farthest = np.abs(region.origin).max() / region.scale + 2
+        tallest = float(np.abs(heights).max()) + abs(problem.level) / region.scale
+        return cls(4 * float(np.spacing(farthest)), 1e-13 * float(np.ptp(heights)) + 2e-15 * tallest)
+
+    def at_slopes(self, slopes: Floats) -> Floats:
+        """In the height of a surface with these slopes."""
+        return self.height + self.position * np.abs(slopes)
+
+
+def limited_masses(
+    total: float, error: float, last_total: float, features: Features, wanted: float
+) -> tuple[float, float]:
+    """The factor that keeps masses of this total below the limit, and the share of them that may then be wrong.
+
+    `error` is the quadrature's own estimate, which cannot tell of what it never sampled. The total on the level before
+    can, if `last_total` is not negative, and so can the total that the search for features found.
+    """
+    margin = float(np.clip(wanted, *_MARGINS))
+    factor = limiting_factor(total, features, check=True, may_warn=False, margin=margin)
+    missing = max(error, abs(total - last_total) if last_total >= 0 else 0, features.least_total - total)
+    share = missing / max(total, missing) if missing else 0.0
+    return factor, share + min(1 - factor, margin)
+
+
+def over_spare(mass: float, total: float, dimension: int) -> float:
+    """A mass, over the curvature that the limit leaves spare."""
+    limit = UNIT_BALL_VOLUME[dimension]
+    return mass / max(limit - total, _LEAST_SPARE * limit)
+
+
+def changes(heights: Floats, before: Floats, weights: Floats) -> tuple[float, float]:
+    """The largest weighted change of a node, and that of most nodes. New nodes have NaN in `before`."""
+    moves = (weights * np.abs(heights - before))[~np.isnan(before)]
+    if not len(moves):
+        return 0.0, 0.0
+    return float(moves.max()), float(np.quantile(moves, _BULK_QUANTILE))

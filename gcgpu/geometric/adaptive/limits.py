@@ -1,0 +1,118 @@
+"""Decides when refining can no longer reach the tolerance, and says why. See docs/accuracy.md#out-of-reach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...scheme import Task
+from ...solvers.loop import Stalled
+from .estimate import Estimate
+from .level import SolvedLevel
+
+# These decide only how soon a solve gives up, and none changes a result that it reaches.
+_TELLING = 20_000  # nodes, from which a forecast can be trusted and a surface is worth having
+_FINE = 1e-8  # of the range of heights: an error that is as well worth having
+_HOPELESS = 3  # times the nodes that fit, which allows for the error of a forecast
+_LEAST_GROWTH = 1.05  # of a mesh that the limit holds back
+_NEARLY_FINAL = 1.5  # times the final threshold
+_SHORT_PATIENCE, _PATIENCE = 4, 10  # levels without a better estimate
+_MOST_LEVELS = 150  # each halves some edge, so round-off comes long before
+PLAIN_NODES = 150_000
+"""The most that a call without a tolerance spends on errors in height. That is some twenty times a usual solve."""
+
+_SINGULARITIES = {
+    "jump in g": "the boundary heights jump by {height} near ({place}), and so does the surface",
+    "corner": "the corner near ({place}) hangs {height} below g, and the true surface climbs to g there in a spike "
+    "too thin for any mesh",
+    "jump in u": "near ({place}) the surface rises by {height} too steeply for any mesh, as it does at a cusp in g, "
+    "or where the curvature drops to zero beside a stretch that hangs below g",
+}
+_ROUND_OFF = "round-off in the heights and positions allows no better"
+
+
+class OutOfReach(Stalled):
+    """`cause` and `remedy` are parts of a message."""
+
+    def __init__(self, cause: str, remedy: str, *, is_singular: bool = False, is_users_limit: bool = False) -> None:
+        super().__init__(cause)
+        self.cause, self.remedy = cause, remedy
+        self.is_singular, self.is_users_limit = is_singular, is_users_limit
+
+
+@dataclass(frozen=True)
+class Limits:
+    """All ranks come to the same decisions."""
+
+    task: Task
+    solved: SolvedLevel
+    estimate: Estimate
+    tolerance: float
+    most_nodes: int
+
+    @property
+    def forecast(self) -> float:
+        """About the nodes that the tolerance takes. The error falls as nodes^(−2/n)."""
+        present = self.estimate.bulk_indicator
+        ratio = present / max(self.estimate.final_threshold(self.tolerance), 1e-30 * present, 1e-300)
+        return self.solved.count * max(1.0, ratio) ** (self.task.problem.region.dimension / 2)
+
+    def allowed(self, threshold: float) -> float:
+        """The threshold, raised if the nodes would pass their limit. Raises OutOfReach if no level is worth it."""
+        marked = self.solved.priorities[self.solved.priorities > threshold]
+        splits = int(self.task.comm.sum(len(marked)))
+        self._check_singularity()
+        self._check_progress(splits)
+        self._check_nodes(splits)
+        room = self.most_nodes - self.solved.count
+        if splits <= room:
+            return threshold
+        return float(np.partition(np.concatenate(self.task.comm.allgather(marked)), -room - 1)[-room - 1])
+
+    def _check_singularity(self) -> None:
+        found, region = self.estimate.components.singularity, self.task.problem.region
+        if found and found.height * self.estimate.history.height_weight > self.tolerance / self.estimate.factor:
+            place = ", ".join(f"{x + 0.0:.8g}" for x in region.to_user(found.place))
+            cause = _SINGULARITIES[found.cause].format(height=f"{found.height * region.scale:.3g}", place=place)
+            raise OutOfReach(cause, "", is_singular=True)
+
+    def _check_progress(self, splits: int) -> None:
+        estimate, history, components = self.estimate, self.estimate.history, self.estimate.components
+        is_telling = self.solved.count >= _TELLING
+        is_due = is_telling or history.threshold <= _NEARLY_FINAL * estimate.final_threshold(self.tolerance)
+        is_worst_stuck = self.task.comm.max(self.solved.priorities.max(initial=0)) < components.indicator
+        cannot_split = not splits or (is_due and is_worst_stuck and estimate.of_mesh > self.tolerance)
+        is_idle = history.idle_levels >= _PATIENCE or history.level >= _MOST_LEVELS
+        is_slow = is_due and history.idle_levels >= _SHORT_PATIENCE
+
+        if (cannot_split or is_idle or is_slow) and estimate.of_masses > max(estimate.of_mesh, components.round_off):
+            cause = (
+                "the curvature cannot be integrated that closely, being too rough or too near the limit of its total"
+            )
+            raise OutOfReach(cause, "Smooth or lower it, or ask for less")
+        is_worth_having = is_telling or estimate.total < _FINE * components.height_range
+        if cannot_split or ((is_worth_having or is_idle) and components.round_off > self.tolerance / 2):
+            remedy = "Ask for less, or move a domain that is far away nearer to the origin"
+            raise OutOfReach(f"{_ROUND_OFF} {self._where()}", remedy)
+        if is_idle:
+            raise OutOfReach(f"the error {self._where()} has stopped falling", "Smooth the data there, or ask for less")
+
+    def _check_nodes(self, splits: int) -> None:
+        goal, count, most = self.task.goal, self.solved.count, self.most_nodes
+        assert goal is not None
+        forecast = f"that takes about {float(f'{max(self.forecast, count + splits):.2g}'):,.0f} nodes"
+        is_plain = goal.is_plain and self.estimate.history.height_weight and not goal.max_nodes
+        if is_plain and max(self.forecast * (count >= _TELLING / 4), count + splits) > PLAIN_NODES:
+            raise OutOfReach(f"{forecast}, which only an explicit accuracy may spend", "")
+
+        is_hopeless = count >= _TELLING and not goal.max_nodes and self.forecast > _HOPELESS * most
+        if is_hopeless or most - count < min(splits, (_LEAST_GROWTH - 1) * count):
+            if most == goal.max_nodes:
+                cause = f"{forecast}, and max_nodes is {most:,}"
+                raise OutOfReach(cause, "Raise max_nodes, or ask for less", is_users_limit=True)
+            raise OutOfReach(
+                f"{forecast}, and the memory sets max_nodes to {most:,}", "Use more ranks, or ask for less"
+            )
+
+    def _where(self) -> str:
+        place = self.task.problem.region.to_user(self.estimate.components.place)
+        return f"near ({', '.join(f'{x + 0.0:.8g}' for x in place)})"

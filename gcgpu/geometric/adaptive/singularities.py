@@ -1,0 +1,68 @@
+"""Finds points of the boundary at which no mesh can follow the true surface in height.
+
+See docs/method.md#boundary-singularities. A deviation is not hindered by them.
+"""
+
+import numpy as np
+
+from ...arrays import Flags, Floats
+from ...problems.problem import ScaledProblem
+from .boundary import SampledBoundary
+from .boundary_indicators import STEEPEST_TALL
+from .indicators import Edges
+from .level import Singularity
+from .vertices import Vertices
+
+_SHEER = 1e3  # tuned: a detached edge whose slope is this many times the range of heights goes on steepening
+_TALL = 0.01  # of the range of heights: a smaller rise may still be the last step of a continuous surface
+_SPIKE_MARGIN = 10  # on that slope, for a spike whose height is only predicted
+_RADII = 32  # at which κ is sampled along a spike
+
+
+def tallest_jump(
+    boundary: SampledBoundary, points: Floats, vertices: Vertices, outer: Edges, is_splittable: Flags
+) -> Singularity | None:
+    """An outer edge whose rise has stayed tall while its length fell to next to nothing."""
+    ends = np.stack([outer.tail, outer.head])
+    height_range = float(np.ptp(vertices.heights))
+    rises = np.abs(np.subtract(*vertices.heights[ends]))
+    slopes = rises / np.hypot(*np.subtract(*points[ends]).T)
+    is_stuck = (~is_splittable | (slopes > STEEPEST_TALL / 3 * height_range)) & (outer.height_errors > rises / 10)
+    is_sheer = (vertices.cosines[ends] == 0).any(axis=0) & (slopes > _SHEER * height_range)
+    found = np.flatnonzero((rises > _TALL * height_range) & (is_stuck | is_sheer))
+    if not len(found):
+        return None
+    at = found[rises[found].argmax()]
+    corner = ends[vertices.corner_gaps[ends[:, at]].argmax(), at]
+    if vertices.corner_gaps[corner] > 0:
+        return Singularity("corner", float(vertices.corner_gaps[corner]), points[corner])
+    step, place = boundary.jump(*points[ends[:, at]]), points[ends[:, at]].mean(axis=0)
+    return Singularity("jump in g", step, place) if step else Singularity("jump in u", float(rises[at]), place)
+
+
+def tallest_spike(
+    problem: ScaledProblem, points: Floats, vertices: Vertices, outer: Edges, gap_error: float
+) -> Singularity | None:
+    """A corner that lies farther below g than refining can lift it, by more than the error of that gap.
+
+    At a distance r from a detached corner that turns by θ, the true surface climbs by a = θ/√(κ(π² − θ²)) for each
+    factor e by which r falls. Its slope is a/r, so the mesh can follow it only down to some r.
+    """
+    ends = np.concatenate([outer.tail, outer.head])
+    lengths = np.tile(np.hypot(*(points[outer.head] - points[outer.tail]).T), 2)
+    is_low = vertices.corner_gaps[ends] > gap_error
+    if not is_low.any():
+        return None
+    corners, lengths = ends[is_low], lengths[is_low]
+    inward = problem.region.centre - points[corners]
+    inward /= np.hypot(*inward.T)[:, None]
+    radii = np.minimum(lengths, problem.region.depth) * np.exp(-np.arange(_RADII))[:, None]
+    radii = np.maximum(radii, 1e3 * problem.region.slack)
+    kappa = problem.curvature((points[corners] + radii[..., None] * inward).reshape(-1, 2)).reshape(radii.shape)
+    turns = vertices.turns[corners]
+    rates = turns / np.sqrt(kappa * (np.pi**2 - turns**2) + 1e-300)
+    is_followed = rates / radii < _SPIKE_MARGIN * _SHEER * np.ptp(vertices.heights)
+    # Where κ vanishes, a cone's tip reaches g at once.
+    reach = np.where((kappa > 0).all(axis=0), np.sum(rates * is_followed, axis=0) + rates[0], np.inf)
+    gaps = np.where(vertices.corner_gaps[corners] > reach + gap_error, vertices.corner_gaps[corners], 0)
+    return Singularity("corner", float(gaps.max()), points[corners[gaps.argmax()]]) if gaps.any() else None

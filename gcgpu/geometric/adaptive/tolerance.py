@@ -1,0 +1,59 @@
+"""The tolerance in the measure that a solve is refining to, and the words for it."""
+
+from typing import NamedTuple
+
+from ...scheme import Task
+from .components import RoundOff
+from .estimate import Estimate, History
+from .limits import OutOfReach
+
+_DEFAULT_SHARE = 0.99e-3  # of the range of heights, which is itself a little in error
+_CLEARANCE = 10  # times the round-off in a height
+
+
+class Tolerance(NamedTuple):
+    task: Task
+    history: History
+
+    @property
+    def measure(self) -> str:
+        return "error" if self.history.height_weight == 1 else "deviation"
+
+    def at(self, height_range: float) -> float:
+        """For a surface with this range of heights.
+
+        By default it is a share of that range. A deviation must be small beside the domain too. A surface that is
+        level has no range, but only its round-off.
+        """
+        goal, problem = self.task.goal, self.task.problem
+        assert goal is not None
+        if not (goal.is_plain or self.history.has_fallen_back):
+            return goal.tolerance
+        size = min(height_range, 2 * problem.region.radius) if self.history.has_fallen_back else height_range
+        return max(_DEFAULT_SHARE * size, _CLEARANCE * RoundOff.of(problem, problem.boundary_probe).height)
+
+    def singular(self, reason: OutOfReach, best: Estimate) -> str:
+        """The message for an accuracy that a singularity forbids."""
+        remedy = "Ask for a deviation in its place, which holds there too. This error's solution is solved to one"
+        return f"{self._request(best)} is out of reach: {reason.cause}. {remedy}"
+
+    def out_of_reach(self, reason: OutOfReach, best: Estimate, nodes: int) -> str:
+        """The message for any other reason."""
+        sentences = [
+            f"{self._request(best)} is out of reach: {reason.cause}",
+            f"With {nodes:,} nodes the {self.measure} is estimated at {self._show(best.total)}",
+            reason.remedy,
+        ]
+        if self.history.height_weight:
+            sentences.append("On a steep surface, a deviation takes far fewer nodes than an accuracy")
+        return ". ".join(filter(None, sentences))
+
+    def _request(self, best: Estimate) -> str:
+        tolerance, weight = self.at(best.components.height_range), self.history.height_weight
+        deviation = f"a deviation of {self._show(tolerance)}"
+        if not weight:
+            return deviation
+        return f"an accuracy of {self._show(tolerance / weight)}" + (f" with {deviation}" if weight < 1 else "")
+
+    def _show(self, length: float) -> str:
+        return f"{length * self.task.problem.region.scale:.3g}"

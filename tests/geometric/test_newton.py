@@ -1,0 +1,75 @@
+"""Newton's method for the geometric scheme: its starts, its line search, and its checks of the adjacency."""
+
+import numpy as np
+import pytest
+
+import gcgpu
+from gcgpu.geometric import newton
+from gcgpu.geometric.cells import repair
+from gcgpu.geometric.line_search import LineSearch
+from gcgpu.geometric.starts import completed
+from tests.geometric.adaptive.levels import solved_level
+from tests.geometric.cells.hulls import SQUARE
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.filterwarnings("ignore:round-off leaves some faces")
+def test_a_wrong_adjacency_gives_no_silent_answer(monkeypatch):
+    """With the repair switched off, the neighbours stay those of the first guess."""
+    monkeypatch.setattr(repair, "_add_violators", lambda editor, rows, needs_repair, prune: rows[:0])
+    with pytest.raises(gcgpu.ConvergenceError):
+        gcgpu.solve(gcgpu.Problem(SQUARE, 1e-3, lambda x, y: x * y), 1 / 4, scheme="geometric")
+
+
+def test_the_last_check_refuses_cells_that_overlap(monkeypatch):
+    checked = newton.LowerHull.checked
+
+    def with_a_row_cut_short(surface):
+        surface.adjacency.columns[surface.adjacency.starts[40] : surface.adjacency.starts[41]] = (
+            surface.adjacency.columns[0]
+        )
+        monkeypatch.setattr(repair, "_add_violators", lambda editor, rows, needs_repair, prune: rows[:0])
+        return checked(surface)
+
+    monkeypatch.setattr(newton.LowerHull, "checked", with_a_row_cut_short)
+    with pytest.raises(gcgpu.ConvergenceError, match="their neighbours are wrong"):
+        gcgpu.solve(gcgpu.gallery.cap(), 1 / 8, scheme="geometric")
+
+
+@pytest.fixture(scope="module")
+def cap():
+    """A solved polyhedron, and three interior nodes that are far apart."""
+    surface = solved_level(gcgpu.gallery.cap(), h=1 / 12).solver.surface
+    return surface, np.array([30, 200, 350])
+
+
+def test_a_start_lowers_its_hidden_nodes_and_moves_no_other(cap):
+    surface, few = cap
+    heights = surface.heights.copy()
+    heights[few] += 0.05
+    start = completed(surface.equations, heights, surface.adjacency)
+    assert start.is_complete
+    assert np.array_equal(np.flatnonzero(np.abs(start.heights - heights) > 1e-12), few)
+    assert np.abs(start.heights - surface.heights).max() < 2e-3
+
+
+@pytest.mark.parametrize("is_widespread", [False, True])
+def test_a_step_that_hides_a_few_nodes_is_taken_whole_by_the_rest(cap, is_widespread):
+    surface, few = cap
+    goal = surface.moved_to(1.2 * surface.heights)
+    step = goal.heights - surface.heights
+    troubled = np.arange(0, 400, 7) if is_widespread else few
+    step[troubled] += 0.004
+    zeros = np.zeros(len(step))
+    move = LineSearch(surface, goal.curvature, zeros).search(step, 1.0, zeros > 0)
+    assert move.surface.is_complete
+    others = np.delete(np.abs(move.surface.heights - goal.heights), troubled)
+    assert (others.max() < 1e-12) != is_widespread
+
+
+def test_a_stuck_solver_far_from_the_solution_does_not_blame_round_off(monkeypatch):
+    monkeypatch.setattr(LineSearch, "search", lambda *_: None)
+    with pytest.raises(gcgpu.ConvergenceError, match="stuck") as caught:
+        gcgpu.solve(gcgpu.gallery.cap(), accuracy=1e-2)
+    assert "round-off" not in str(caught.value)
