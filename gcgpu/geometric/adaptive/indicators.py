@@ -23,7 +23,6 @@ _WALL = 1.1  # tuned: by this share an edge to a wall lies higher above the surf
 _ACROSS = 3  # on a sphere, an edge to the wall has Δp times its triangle's thickness at this many times its depth
 _TOGETHER = 0.75  # makes the depth in a strip that of a single node, in an equilateral mesh
 _LEAST_WIDTH = 0.1  # tuned: bounds the depth in a strip where two faces are coplanar
-_LUMPING = 1.5  # a node's mass is three times what an edge's two triangles give it, and half of it moves
 _START_DEPTH = 0.7  # tuned: a new node's start, as a share of its depth, or of that at which it would hide a node
 _LEAST_START_DEPTH = 0.05
 
@@ -99,7 +98,6 @@ class Indicator:
         depths = np.minimum(depths, by_slopes * _OVER_SLOPES * (1 + np.abs(wall) / 4))
         if not patch.is_outer:
             depths = np.maximum(depths, _TOGETHER * np.minimum(patch.strip_depth(), by_slopes))
-        depths = np.maximum(depths, patch.lumping_error())
 
         squares = [face.slope**2 for face in patch.faces]
         influences = (self._vertices.influences.take(patch.tail) + self._vertices.influences.take(patch.head)) / 2
@@ -166,11 +164,6 @@ class _Patch:
         depths = np.abs(np.einsum("kpa,pa->kp", self._end_slopes, self._step) - self._rise) / 4
         count = is_known.sum(axis=0)
         return np.where(count > 0, (depths * is_known).sum(axis=0) / count.clip(1), np.inf)
-
-    def lumping_error(self) -> Floats:
-        """The depth that an end has from mass that is not near it. New nodes nearer to that mass will take it over."""
-        given = np.sum([face.end_masses for face in self.faces], axis=0)
-        return _LUMPING * np.max(given * self._vertices.lumping_errors.take(np.stack([self.tail, self.head])), axis=0)
 
     def wall_side(self, depths: Floats) -> Floats:
         """ω, as in `grading.wall_side`, but nearer to zero for an edge that runs along a wall and not up it."""

@@ -199,7 +199,7 @@ class SolvedPlane:
         turns = np.append(np.zeros(mesh.interior_total), boundary.turns_at(mesh.points[mesh.interior_total :]))
         is_needed = level.quadrature_error or targets.height_weight < 1
         responses = level.solver.response() if is_needed else 0 * level.equations.masses
-        self._vertices = vertices_of(mesh, level.solver.surface, heights, responses, lumped, turns)
+        self._vertices = vertices_of(mesh, level.solver.surface, heights, responses, turns)
         indicator = Indicator(mesh, lumped, self._vertices, targets)
 
         triangle, tail, head = mesh.outer_edges

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...arrays import Array, Floats
 from ..equations import LowerHull
-from ..masses.lumping import LumpedMasses
 from ..meshes.triangulation import Triangulation, gradients
 from ..starts import is_detached
 
@@ -23,29 +22,22 @@ class Vertices(NamedTuple):
     """How far the node falls for each share by which all the masses grow."""
     influences: Floats
     """The share of an error in height here that the rest of the surface inherits."""
-    lumping_errors: Floats
-    """The depth that the node has from mass that lies far from it, for each unit of that mass."""
     turns: Floats
     """The angle through which the boundary turns, or zero where it has no corner."""
     corner_gaps: Floats
     """How far a corner with mass lies below g. The true surface reaches g there."""
 
 
-def vertices_of(
-    mesh: Triangulation, surface: LowerHull, heights: Floats, responses: Array, lumped: LumpedMasses, turns: Floats
-) -> Vertices:
+def vertices_of(mesh: Triangulation, surface: LowerHull, heights: Floats, responses: Array, turns: Floats) -> Vertices:
     """`heights` and `responses` are those of the own nodes, and `turns` of all."""
     equations = surface.equations
     xp = equations.backend.xp
 
-    # A detached node's curvature μ grows as the square of its depth d, so d = 2μ/(−∂μ/∂u).
-    is_free = is_detached(surface) & (surface.diagonal > 0)
-    compliance = xp.where(is_free, 2 / xp.clip(surface.diagonal, min=1e-290), 0.0)
     gaps = xp.where(equations.massless, 0.0, equations.obstacle - surface.heights)
-    columns = [*surface.slopes, _attachment(surface), compliance, gaps, responses]
+    columns = [*surface.slopes, _attachment(surface), gaps, responses]
     table = np.zeros((len(heights), len(columns)))  # one table, so that it takes one read and one exchange
     table[equations.kept] = equations.backend.to_host(xp.stack(columns, axis=1))
-    slope_x, slope_y, attachment, compliance, gaps, responses = mesh.everywhere(table).T
+    slope_x, slope_y, attachment, gaps, responses = mesh.everywhere(table).T
     heights = mesh.everywhere(heights)
 
     # The subdifferential of a boundary node reaches to infinite slopes, so its faces tell more.
@@ -68,7 +60,6 @@ def vertices_of(
         flattest=_largest_around(mesh, face_cosines),
         responses=responses,
         influences=influences,
-        lumping_errors=compliance * mesh.everywhere(lumped.remoteness(mesh)),
         turns=turns,
         corner_gaps=gaps * (turns > 0),
     )

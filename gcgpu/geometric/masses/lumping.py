@@ -15,7 +15,6 @@ from ...problems.integration.quadrature import integrate
 from ..meshes.triangulation import Triangulation, cross
 from .voronoi import sliver_pieces
 
-_EVEN = 3.5  # an even κ gives each corner a third
 _BATCH = 2**14
 _LEAST_BUDGET = 2**16
 
@@ -36,14 +35,6 @@ class LumpedMasses:
             corners = mesh.triangles[block].T
             np.add.at(masses, corners.ravel(), slope_weighted(self.corners[block].T, cosines.take(corners)).ravel())
         return masses[mesh.nodes.labels]
-
-    def remoteness(self, mesh: Triangulation) -> Floats:
-        """For the own nodes: from 0 where κ is even around one, to 1 where all its mass lies by its neighbours."""
-        weighted = self.corners * (self.corners / (self.corners.sum(axis=1, keepdims=True) + 1e-300))
-        near, whole = (
-            np.bincount(mesh.triangles.ravel(), each.ravel(), len(mesh.points)) for each in (weighted, self.corners)
-        )
-        return np.clip(1 - _EVEN * near / (whole + 1e-300), 0, 1)[mesh.nodes.labels]
 
 
 def lump(mesh: Triangulation, features: Features, goal: float) -> LumpedMasses:
