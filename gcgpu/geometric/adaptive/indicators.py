@@ -20,7 +20,6 @@ from .vertices import Vertices
 _BLOCK = 2**14  # edges whose temporaries stay in a CPU's cache
 _OVER_SLOPES = 1.25  # tuned: the most that a depth may be, over what the slopes at the ends tell
 _WALL = 1.1  # tuned: by this share an edge to a wall lies higher above the surface than its mass suggests
-_ACROSS = 3  # on a sphere, an edge to the wall has Δp times its triangle's thickness at this many times its depth
 _TOGETHER = 0.75  # makes the depth in a strip that of a single node, in an equilateral mesh
 _LEAST_WIDTH = 0.1  # tuned: bounds the depth in a strip where two faces are coplanar
 _START_DEPTH = 0.7  # tuned: a new node's start, as a share of its depth, or of that at which it would hide a node
@@ -51,8 +50,6 @@ class Face(NamedTuple):
     apex: Integers
     altitude: Floats
     """Over the edge."""
-    thickness: Floats
-    """The altitude over its longest side."""
     slope: Floats
     """Across the edge, from left to right."""
     end_masses: Floats
@@ -93,7 +90,7 @@ class Indicator:
 
     def _of(self, patch: "_Patch") -> Edges:
         single, by_slopes = patch.single_depth(), patch.depth_by_slopes()
-        wall = patch.wall_side(single)
+        wall = patch.wall_side()
         depths = single * (1 + _WALL * np.abs(wall))
         depths = np.minimum(depths, by_slopes * _OVER_SLOPES * (1 + np.abs(wall) / 4))
         if not patch.is_outer:
@@ -165,16 +162,14 @@ class _Patch:
         count = is_known.sum(axis=0)
         return np.where(count > 0, (depths * is_known).sum(axis=0) / count.clip(1), np.inf)
 
-    def wall_side(self, depths: Floats) -> Floats:
-        """ω, as in `grading.wall_side`, but nearer to zero for an edge that runs along a wall and not up it."""
+    def wall_side(self) -> Floats:
+        """ω, as in `grading.wall_side`."""
         vertices = self._vertices
         cosines = vertices.cosines.take(self.tail), vertices.cosines.take(self.head)
         if self.is_outer:  # A side that hangs below g rises vertically into its corners.
             is_corner = vertices.turns > 0.1
             return (np.minimum(*cosines) == 0) * (1.0 * is_corner[self.head] - is_corner[self.tail])
-        thickness = np.max([face.thickness for face in self.faces], axis=0)
-        bend = np.hypot(*(self._end_slopes[1] - self._end_slopes[0]).T) * thickness
-        return np.minimum(1, bend / (_ACROSS * depths + 1e-300)) * wall_side(*cosines)
+        return wall_side(*cosines)
 
     def masses_by_end(self) -> Floats:
         """How the mass of a new node lies between the tail and the head."""
@@ -199,15 +194,11 @@ class _Patch:
         end_masses = np.stack([np.sum(masses * (corners == end), axis=0) for end in (self.tail, self.head)])
         offset = self._mesh.points.take(apex, axis=0) - self._start
         area = cross(self._step, offset)  # twice the triangle's, and negative on the right
-        longest = np.max(
-            [np.einsum("pa,pa->p", each, each) for each in (self._step, offset, offset - self._step)], axis=0
-        )
         foot = np.einsum("pa,pa->p", self._step, offset) / self._length**2
         lift = self._vertices.heights.take(apex) - self._base - foot * self._rise
         return Face(
             apex=apex,
             altitude=np.abs(area) / self._length,
-            thickness=np.abs(area) / np.sqrt(longest),
             slope=-lift * self._length / area,
             end_masses=end_masses,
             edge_mass=3 * end_masses[0] * (end_masses[1] / (masses.sum(axis=0) + 1e-300)),  # exact for an even κ
