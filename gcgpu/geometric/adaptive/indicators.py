@@ -163,13 +163,10 @@ class _Patch:
         return np.where(count > 0, (depths * is_known).sum(axis=0) / count.clip(1), np.inf)
 
     def wall_side(self) -> Floats:
-        """ω, as in `grading.wall_side`."""
-        vertices = self._vertices
-        cosines = vertices.cosines.take(self.tail), vertices.cosines.take(self.head)
-        if self.is_outer:  # A side that hangs below g rises vertically into its corners.
-            is_corner = vertices.turns > 0.1
-            return (np.minimum(*cosines) == 0) * (1.0 * is_corner[self.head] - is_corner[self.tail])
-        return wall_side(*cosines)
+        """ω, as in `grading.wall_side`. An outer edge runs along any wall, and not up it."""
+        if self.is_outer:
+            return np.zeros(len(self.tail))
+        return wall_side(self._vertices.cosines.take(self.tail), self._vertices.cosines.take(self.head))
 
     def masses_by_end(self) -> Floats:
         """How the mass of a new node lies between the tail and the head."""
