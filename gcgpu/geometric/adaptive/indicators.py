@@ -22,8 +22,7 @@ _OVER_SLOPES = 1.25  # tuned: the most that a depth may be, over what the slopes
 _WALL = 1.1  # tuned: by this share an edge to a wall lies higher above the surface than its mass suggests
 _TOGETHER = 0.75  # makes the depth in a strip that of a single node, in an equilateral mesh
 _LEAST_WIDTH = 0.1  # tuned: bounds the depth in a strip where two faces are coplanar
-_START_DEPTH = 0.7  # tuned: a new node's start, as a share of its depth, or of that at which it would hide a node
-_LEAST_START_DEPTH = 0.05
+_START_DEPTH = 0.7  # of a new node's depth, since the nodes around it sink too
 
 
 @dataclass(frozen=True)
@@ -175,15 +174,8 @@ class _Patch:
         )
 
     def new_node(self, share: Floats, depths: Floats) -> tuple[Floats, Floats]:
-        """Its position, and a height to start from that stays above the tangent planes of the nodes around it."""
-        mesh, vertices = self._mesh, self._vertices
-        point, chord = self._start + share[:, None] * self._step, self._base + share * self._rise
-        room = depths
-        for node in (self.tail, self.head, *(face.apex for face in self.faces)):
-            offset = point - mesh.points.take(node, axis=0)
-            tangent = vertices.heights.take(node) + np.einsum("pa,pa->p", vertices.slopes.take(node, axis=0), offset)
-            room = np.where(self.is_outer | (node < mesh.interior_total), np.minimum(room, chord - tangent), room)
-        return point, chord - np.maximum(_START_DEPTH * room, _LEAST_START_DEPTH * depths)
+        """Its position, and a height to start from."""
+        return self._start + share[:, None] * self._step, self._base + share * self._rise - _START_DEPTH * depths
 
     def _face(self, corners: Integers, masses: Floats) -> Face:
         """From the triangles' corners and the masses that they give them, with a row for each corner."""
