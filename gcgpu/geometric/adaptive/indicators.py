@@ -99,7 +99,7 @@ class Indicator:
         influences = (self._vertices.influences.take(patch.tail) + self._vertices.influences.take(patch.head)) / 2
         indicators = depths * self._targets.weights(1 / np.sqrt(patch.c2 + np.min(squares, axis=0)), influences)
         slopes = patch.faces[0].slope if patch.is_outer else np.sqrt(patch.c2 - 1 + np.max(squares, axis=0))
-        share = split_share(indicators / self._targets.threshold, wall, *patch.masses_by_end())
+        share = split_share(wall, *patch.masses_by_end())
         return Edges(patch.tail, patch.head, indicators, depths, slopes, *patch.new_node(share, depths))
 
 

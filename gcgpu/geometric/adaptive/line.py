@@ -136,7 +136,7 @@ class SolvedLine:
         depths = np.maximum(depths, wall**2 * np.minimum(to_tangent, np.abs(np.diff(heights))) / 2)
         weights = level.targets.weights(cosines)
         self._indicators = level.targets.weights(cosines, self._influences(widths / cosines**3)) * depths
-        share = split_share(self._indicators / level.targets.threshold, wall, at_tails, at_heads)
+        share = split_share(wall, at_tails, at_heads)
         self._new_nodes = level.nodes[:-1] + share * widths
 
         round_off = RoundOff.of(level.task.problem, heights + g.min())
