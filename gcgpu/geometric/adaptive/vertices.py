@@ -34,10 +34,10 @@ def vertices_of(mesh: Triangulation, surface: LowerHull, heights: Floats, respon
     xp = equations.backend.xp
 
     gaps = xp.where(equations.massless, 0.0, equations.obstacle - surface.heights)
-    columns = [*surface.slopes, _attachment(surface), gaps, responses]
+    columns = [*surface.slopes, xp.astype(is_detached(surface), xp.float64), gaps, responses]
     table = np.zeros((len(heights), len(columns)))  # one table, so that it takes one read and one exchange
     table[equations.kept] = equations.backend.to_host(xp.stack(columns, axis=1))
-    slope_x, slope_y, attachment, gaps, responses = mesh.everywhere(table).T
+    slope_x, slope_y, detached, gaps, responses = mesh.everywhere(table).T
     heights = mesh.everywhere(heights)
 
     # The subdifferential of a boundary node reaches to infinite slopes, so its faces tell more.
@@ -45,7 +45,7 @@ def vertices_of(mesh: Triangulation, surface: LowerHull, heights: Floats, respon
     face_cosines = 1 / np.sqrt(1 + np.einsum("pa,pa->p", face_slopes, face_slopes))
     boundary = slice(mesh.interior_total, None)
     cosines = 1 / np.sqrt(1 + slope_x**2 + slope_y**2)
-    cosines[boundary] = (_mean_around(mesh, face_cosines) * attachment)[boundary]
+    cosines[boundary] = (_mean_around(mesh, face_cosines) * (detached == 0))[boundary]
 
     # The response z solves the linearised equation with the masses as its source. Its flux through a curve of equal
     # steepness is cos⁴θ (p·∇z) for each radian that the slope p turns through.
@@ -63,19 +63,6 @@ def vertices_of(mesh: Triangulation, surface: LowerHull, heights: Floats, respon
         turns=turns,
         corner_gaps=gaps * (turns > 0),
     )
-
-
-def _attachment(surface: LowerHull) -> Array:
-    """The cosine at a boundary node over that of its faces: 0 if it is detached, and near 1 if it is firmly on g.
-
-    Towards a wall, cos²θ falls in proportion to the curvature that is left. On the boundary that is the node's surplus
-    μ − m, and a row of nodes farther in it is 2m more. With r² the ratio of those two, the faces between have about
-    the mean of both cosines, which gives 2r/(1 + r).
-    """
-    xp, masses = surface.equations.backend.xp, surface.equations.masses
-    surplus = xp.clip(surface.curvature - masses, min=1e-290)
-    ratio = xp.sqrt(surplus / (surplus + 2 * masses))
-    return xp.where(is_detached(surface), 0.0, 2 * ratio / (1 + ratio))
 
 
 def _mean_around(mesh: Triangulation, on_faces: Floats) -> Floats:
