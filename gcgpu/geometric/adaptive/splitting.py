@@ -60,8 +60,6 @@ def _new_nodes(mesh: Triangulation, vertices: Vertices, edges: Edges, on_boundar
     )
     squares = vertices.cosines[edges.tail] ** 2 * ahead + vertices.cosines[edges.head] ** 2 * behind
     cosines = np.sqrt(squares / (behind + ahead))
-    if not on_boundary:  # An edge may cross the domain from one wall to another.
-        cosines = np.maximum(cosines, 1 / np.hypot(1, edges.slopes) / 4)
     count = len(cosines)
     nodes = _Nodes(edges.new_points, np.full(count, on_boundary), edges.new_heights, np.full(count, np.nan), cosines)
     return edge_keys(edges.tail, edges.head), nodes
