@@ -24,7 +24,6 @@ STEEPEST_TALL = 3e4
 _TALL = 0.02  # of the range of heights
 _SHARES = np.arange(1, 8) / 8  # of an edge, at which it is probed besides the boundary's samples
 _AS_INNER = 0.7  # an inner edge's indicator is about this share of its true error, and the estimate allows for that
-_END_BIAS = 0.2  # tuned: the smaller, the more a probe near an end is preferred as the new node
 _MASS_BIAS = 1.05  # the place that the masses suggest wins a near tie
 
 
@@ -188,10 +187,10 @@ def _is_allowed(probes: _Probes, heights: Floats, shortest: float, height_range:
 def _best_probes(probes: _Probes, bounds: _Bounds, errors: Floats, is_allowed: Flags, count: int) -> Integers:
     """The probe of each edge that becomes its new node.
 
-    Where g makes the error, that is the worst one, with a bias towards a singular end. Otherwise the masses know best.
+    Where g makes the error, that is the worst one. Otherwise the masses know best.
     """
     is_of_g = (bounds.highest == probes.g) | (bounds.lowest == probes.g)
-    scores = np.where(is_of_g, errors / (probes.parabola + _END_BIAS) ** 0.25, 0)
+    scores = np.where(is_of_g, errors, 0)
     scores[:count] = _MASS_BIAS * errors[:count] + 1e-300
     order = np.lexsort((np.where(is_allowed, scores, -1), probes.edge))
     return order[np.searchsorted(probes.edge[order], np.arange(count), side="right") - 1]
