@@ -24,7 +24,6 @@ STEEPEST_TALL = 3e4
 _TALL = 0.02  # of the range of heights
 _SHARES = np.arange(1, 8) / 8  # of an edge, at which it is probed besides the boundary's samples
 _AS_INNER = 0.7  # an inner edge's indicator is about this share of its true error, and the estimate allows for that
-_MASS_BIAS = 1.05  # the place that the masses suggest wins a near tie
 
 
 class OuterEdges(NamedTuple):
@@ -191,6 +190,6 @@ def _best_probes(probes: _Probes, bounds: _Bounds, errors: Floats, is_allowed: F
     """
     is_of_g = (bounds.highest == probes.g) | (bounds.lowest == probes.g)
     scores = np.where(is_of_g, errors, 0)
-    scores[:count] = _MASS_BIAS * errors[:count] + 1e-300
+    scores[:count] = errors[:count] + 1e-300  # it wins where nothing is in error
     order = np.lexsort((np.where(is_allowed, scores, -1), probes.edge))
     return order[np.searchsorted(probes.edge[order], np.arange(count), side="right") - 1]
