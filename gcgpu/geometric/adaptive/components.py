@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
-from ...geometry.region import UNIT_BALL_VOLUME
 from ...problems.integration.features import Features
 from ...problems.problem import ScaledProblem
 from ..masses.voronoi import limiting_factor
 
 _BULK_QUANTILE = 0.98  # tuned: the nodes at singular points are fewer than one in fifty
-_LEAST_SPARE = 0.005  # of the limit. Nearer to it the surface is vertical all round, where the nodes are light anyway.
 _MARGINS = 1e-13, 1e-6  # by which masses are kept below the limit: round-off in their sum, and a lattice's margin
 
 
@@ -48,12 +46,6 @@ def limited_masses(
     missing = max(error, abs(total - last_total) if last_total >= 0 else 0, features.least_total - total)
     share = missing / max(total, missing) if missing else 0.0
     return factor, share + min(1 - factor, margin)
-
-
-def over_spare(mass: float, total: float, dimension: int) -> float:
-    """A mass, over the curvature that the limit leaves spare."""
-    limit = UNIT_BALL_VOLUME[dimension]
-    return mass / max(limit - total, _LEAST_SPARE * limit)
 
 
 def changes(heights: Floats, before: Floats, weights: Floats) -> tuple[float, float]:

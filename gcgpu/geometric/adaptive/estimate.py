@@ -87,17 +87,13 @@ class Estimate(NamedTuple):
 
     @property
     def of_mesh(self) -> float:
-        """On a coarse mesh the errors fall by fits and starts, so the change on the level before counts too.
-
-        Nor do the indicators tell much while a single node's mass is enough to turn the surface vertical.
-        """
+        """On a coarse mesh the errors fall by fits and starts, so the change on the level before counts too."""
         indicator = self.components.indicator
         error = self._mesh_error(
             indicator, self.amplification * indicator, self.bulk_amplification * self.bulk_indicator
         )
         earlier_change = self.history.change if self.history.level >= 2 else math.inf
-        coarse = _HEIGHT_FACTOR * (1 + self.components.largest_mass) * indicator
-        return max(error, min(max(earlier_change, coarse), _UNCHECKED_FACTOR * indicator))
+        return max(error, min(earlier_change, _UNCHECKED_FACTOR * indicator))
 
     @property
     def of_masses(self) -> float:

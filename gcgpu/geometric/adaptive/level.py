@@ -64,8 +64,6 @@ class ErrorComponents:
     """The share of the total mass that may be missing, or be too much."""
     round_off: float
     height_range: float
-    largest_mass: float
-    """Of a node, over the curvature that the limit of the total leaves spare."""
     steepest: float
     """The largest slope of a face."""
     largest_gap: float

@@ -19,7 +19,7 @@ from ...scheme import Outcome, Task
 from ..line import LineSolver, share_of_line
 from ..masses.lumping import slope_weighted
 from ..reporting import detached_nodes
-from .components import RoundOff, changes, limited_masses, over_spare
+from .components import RoundOff, changes, limited_masses
 from .grading import split_share, wall_side
 from .level import ErrorComponents, Targets
 
@@ -155,7 +155,6 @@ class SolvedLine:
             quadrature_error=level.quadrature_error + 1e-15,
             round_off=float((weights * noise).max()),
             height_range=float(np.ptp(heights)),
-            largest_mass=over_spare(float(level.hat_masses.sum(axis=0).max()), level.total, 1),
             steepest=float(np.abs(slopes).max()),
             largest_gap=float((g - g.min() - heights[[0, -1]]).max(initial=0)),
         )

@@ -22,7 +22,7 @@ from ..reporting import detached_nodes, polyhedron_of
 from ..starts import cold_start, completed
 from .boundary import SampledBoundary
 from .boundary_indicators import STEEPEST, OuterEdges, boundary_indicators
-from .components import RoundOff, changes, limited_masses, over_spare
+from .components import RoundOff, changes, limited_masses
 from .indicators import Edges, Indicator
 from .level import ErrorComponents, Singularity, Targets
 from .singularities import tallest_jump, tallest_spike
@@ -238,7 +238,6 @@ class SolvedPlane:
             quadrature_error=level.quadrature_error,
             round_off=self._round_off.height + self._round_off.position * across * slope_weight,
             height_range=float(np.ptp(heights)),
-            largest_mass=over_spare(comm.max(level.equations.host_masses.max(initial=0)), level.total, 2),
             steepest=float(np.hypot(across, comm.max(np.abs(along).max(initial=0)))),
             largest_gap=comm.max(largest_gap),
             singularity=self._singularity() if targets.height_weight else None,
