@@ -26,7 +26,7 @@ _CURVATURE_NOISE, _HEIGHT_NOISE = 2e-15, 1e-14  # of angles and positions, in a 
 _NEAR = 1e-6  # a distance at which a lack of progress is put down to round-off
 _FLAT = 100  # distances are over this many reliefs where that is less than the radius, so that flat surfaces converge
 _RESPONSE_REDUCTION = 0.03  # of the residual. The response is needed only roughly.
-_STAGNANT, _PATIENCE = 5, 15  # steps
+_PATIENCE = 15  # idle steps in a row. It decides only how soon a solver that is stuck says so.
 
 
 class Start(NamedTuple):
@@ -88,8 +88,7 @@ class DampedNewton:
         xp, surface = self._xp, start.surface
         self._surface, self._active = start
         self._length, self._growth = 1.0, _GROWTH
-        self._nearest, self._since_nearest, self._idle_steps = math.inf, 0, 0
-        self._last_target: Array | None = None
+        self._nearest, self._idle_steps = math.inf, 0
         self._depths = self._local_error.safe_depths(surface)
         """The depth below its neighbours that each node's mass asks for, as last seen."""
         self._tried = xp.zeros_like(surface.heights)
@@ -156,11 +155,7 @@ class DampedNewton:
         """
         xp, surface = self._xp, self.surface
         reach = xp.clip(surface.curvature, min=0.0) + self._local_error.safe_depths(surface) * surface.diagonal
-        target = xp.minimum(masses, self._growth * reach + 1e-9 * masses)
-        if self._since_nearest > _STAGNANT:  # a target that keeps falling back lets the steps go round in a circle
-            target = xp.maximum(target, xp.minimum(self._last_target, masses))
-        self._last_target = target
-        return target
+        return xp.minimum(masses, self._growth * reach + 1e-9 * masses)
 
     def _stiffness(self, surplus: Array) -> Array:
         """The Jacobian's diagonal, but enough to keep a node on a vertical wall from falling arbitrarily far."""
@@ -225,7 +220,6 @@ class DampedNewton:
         """Count this step's progress. It is idle if it was short, or failed to halve a distance that is near."""
         is_idle = distance == math.inf or self._length < SHORT or self._nearest / 2 < distance < _NEAR
         self._idle_steps = self._idle_steps + 1 if is_idle else 0
-        self._since_nearest = 0 if distance < 0.9 * self._nearest else self._since_nearest + 1
         self._nearest = min(self._nearest, distance)
         return not has_moved or self._idle_steps > _PATIENCE
 
