@@ -26,8 +26,6 @@ class Move(NamedTuple):
     surface: LowerHull
     length: float
     """The share of the step that was taken."""
-    is_sound: bool
-    """Whether every node kept its part of the curvature."""
     hides: bool
     """Whether some node with mass is no vertex."""
 
@@ -61,7 +59,7 @@ class LineSearch:
             trial = self._corrected(trial, fair)
             if trial.is_tiling and not (trial.starved or trial.wrongly_hidden):
                 if trial.is_downhill:
-                    return Move(trial.surface, length, True, trial.hidden > 0)
+                    return Move(trial.surface, length, trial.hidden > 0)
             elif move := self._blended(trial, length, is_faint):
                 return move
             length /= 2
@@ -91,7 +89,7 @@ class LineSearch:
         trial = self._judged(blend, floor, is_faint | (length < SHORT / 4))
         is_refused = trial.wrongly_hidden or (trial.starved and length > SHORT)
         if trial.is_tiling and trial.is_downhill and not is_refused:
-            return Move(blend, length, False, trial.hidden > 0)
+            return Move(blend, length, trial.hidden > 0)
         return None
 
     def _judged(self, new: LowerHull, least: Array, may_hide: Array) -> _Trial:

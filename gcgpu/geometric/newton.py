@@ -16,7 +16,7 @@ from .cells.laguerre import least_curvature
 from .equations import Equations, LowerHull
 from .line_search import SHORT, LineSearch
 
-_GROWTH, _MOST_GROWTH = 5.0, 1e6  # of a node's curvature in one step: at first, and after a run of full steps
+_GROWTH = 5.0  # tuned: the most that a step asks a node's curvature to grow by
 _LATTICE_DEPTH = 1e-3  # in units of about h²
 _SAFE_DEPTH = 3e-3  # of a known local error
 _FARTHEST = 0.4  # that a node falls by itself, as a share of the radius plus its height
@@ -87,7 +87,7 @@ class DampedNewton:
     def begin(self, start: Start) -> LowerHull:
         xp, surface = self._xp, start.surface
         self._surface, self._active = start
-        self._length, self._growth = 1.0, _GROWTH
+        self._length = 1.0
         self._nearest, self._idle_steps = math.inf, 0
         self._depths = self._local_error.safe_depths(surface)
         """The depth below its neighbours that each node's mass asks for, as last seen."""
@@ -155,7 +155,7 @@ class DampedNewton:
         """
         xp, surface = self._xp, self.surface
         reach = xp.clip(surface.curvature, min=0.0) + self._local_error.safe_depths(surface) * surface.diagonal
-        return xp.minimum(masses, self._growth * reach + 1e-9 * masses)
+        return xp.minimum(masses, _GROWTH * reach + 1e-9 * masses)
 
     def _stiffness(self, surplus: Array) -> Array:
         """The Jacobian's diagonal, but enough to keep a node on a vertical wall from falling arbitrarily far."""
@@ -175,8 +175,6 @@ class DampedNewton:
             return False
         self._surface = self._uncovered(move.surface, longest) if move.hides else move.surface
         self._length = move.length
-        is_full = move.is_sound and move.length == 1
-        self._growth = min(_GROWTH * self._growth, _MOST_GROWTH) if is_full else _GROWTH
         return True
 
     def _uncovered(self, surface: LowerHull, longest: float) -> LowerHull:
