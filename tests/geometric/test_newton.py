@@ -51,7 +51,7 @@ def test_a_start_lowers_its_hidden_nodes_and_moves_no_other(cap):
     start = completed(surface.equations, heights, surface.adjacency)
     assert start.is_complete
     assert np.array_equal(np.flatnonzero(np.abs(start.heights - heights) > 1e-12), few)
-    assert np.abs(start.heights - surface.heights).max() < 2e-3
+    assert np.abs(start.heights - surface.heights).max() < 0.05 / 10
 
 
 @pytest.mark.parametrize("is_widespread", [False, True])

@@ -91,7 +91,7 @@ def test_damage_is_refused_or_harmless(saved):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "newer gcgpu"),
+        ({"header": {"version": 4}}, "newer gcgpu"),
         ({"header": {"format": "gcgpu checkpoint"}}, "not a gcgpu solution but a gcgpu checkpoint"),
         ({"header": {"h": 0}}, "damaged"),
         ({"header": {"domain": [{"shape": "torus"}]}}, "damaged"),

@@ -26,9 +26,9 @@ def path(tmp_path):
 
 
 def test_what_is_saved_comes_back(path):
-    state, iteration, history, version = Checkpoint(path, FINGERPRINT, Communicator()).load(5000)
+    state, iteration, history = Checkpoint(path, FINGERPRINT, Communicator()).load(5000)
     np.testing.assert_array_equal(state, np.arange(5000))
-    assert (iteration, history, version) == (7, HISTORY, 3)
+    assert (iteration, history) == (7, HISTORY)
     assert state.flags.writeable
 
 
@@ -127,7 +127,7 @@ from gcgpu.runs.checkpoint import Checkpoint
 
 comm, fingerprint = communicator_of(launched_comm()), {"grid": "a", "curvature": "b"}
 mine = np.split(np.arange(5000.0), [1200, 1200])[comm.rank]
-state, iteration, history, _ = Checkpoint("run.ckpt", fingerprint, comm).load(len(mine))
+state, iteration, history = Checkpoint("run.ckpt", fingerprint, comm).load(len(mine))
 assert np.array_equal(state, mine)
 copy = Checkpoint("copy.ckpt", fingerprint, comm)
 assert copy.load(len(mine)) is None

@@ -111,13 +111,17 @@ class Estimate(NamedTuple):
 
     @property
     def amplification(self) -> float:
-        history, now = self.history, self.components
-        return _amplification(history.amplification, now.change, history.indicator, now.indicator)
+        """At the worst node. Levels that split only a few edges often split just there, so this is soon forgotten."""
+        history = self.history
+        seen = _amplification(self.components.change, history.indicator, self.components.indicator)
+        return max(seen, _MEMORY * history.amplification)
 
     @property
     def bulk_amplification(self) -> float:
-        history, change = self.history, self.components.bulk_change
-        return _amplification(history.bulk_amplification, change, history.bulk_indicator, self.bulk_indicator)
+        history = self.history
+        seen = _amplification(self.components.bulk_change, history.bulk_indicator, self.bulk_indicator)
+        has_fallen = history.bulk_indicator > _CLEAR_FALL * self.bulk_indicator
+        return max(seen, (_MEMORY if has_fallen else 1) * history.bulk_amplification)
 
     def final_threshold(self, tolerance: float) -> float:
         """The threshold that should give this tolerance."""
@@ -164,10 +168,9 @@ def quadrature_error_for(threshold: float, sensitivity: float) -> float:
     return min(_FIRST_QUADRATURE_ERROR, _MASS_SHARE * threshold / (_MASS_SAFETY * max(sensitivity, 1e-300)))
 
 
-def _amplification(known: float, change: float, before: float, now: float) -> float:
-    """The nodes' change over the fall of an indicator from `before` to `now`, but not much less than is known."""
+def _amplification(change: float, before: float, now: float) -> float:
+    """The nodes' change over the fall of an indicator from `before` to `now`. A fall counts as a halving at least."""
     if not 0 < before < math.inf:
-        return known
+        return 0.0
     before = min(before, _MOST_GAIN * now) or before
-    seen = change / max(before - now, before / 2)
-    return max(seen, known * (_MEMORY if before > _CLEAR_FALL * now else 1))
+    return change / max(before - now, before / 2)

@@ -28,7 +28,7 @@ from .plane import PlaneLevels
 from .splitting import Prolonged
 
 _THRESHOLD = 0.3  # of the tolerance: the usual last one
-_NEEDLESS = 0.1  # of that: edges with less error than this can be doubled, and still leave room for the scatter
+_NEEDLESS = 0.2  # of that: an edge with less error than this can be doubled
 _WORTHWHILE = 0.25  # the least share of the nodes for which thinning a mesh that is too fine pays
 _FEWEST = 500  # nodes, below which a mesh is not thinned
 _FIT = 1e-7  # of the domain's size: how nearly the given boundary nodes must lie on this domain's boundary

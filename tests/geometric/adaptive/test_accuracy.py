@@ -282,7 +282,10 @@ def test_a_notch_in_a_table_of_heights_is_found_however_narrow(width):
 
 
 def test_the_envelope_of_noisy_heights_is_solved_in_height():
-    heights = gcgpu.Samples(polygon(360).vertices, 0.01 * np.random.default_rng(0).normal(size=360))
+    angles = np.radians(np.arange(360))
+    heights = gcgpu.Samples(
+        np.column_stack([np.cos(angles), np.sin(angles)]), 0.01 * np.random.default_rng(0).normal(size=360)
+    )
     solution = solve(Problem(DISC, 0, heights), fused=True)
     assert solution.error_estimate <= 1e-3 * np.ptp(solution.values)
     assert solution(heights.points) == pytest.approx(heights.values, abs=solution.error_estimate)

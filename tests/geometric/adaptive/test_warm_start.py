@@ -19,8 +19,9 @@ def sphere(radius, domain=DISC, tilt=0.0):
 
 
 def work(solution):
-    """Nodes times Newton steps."""
-    return sum(step.nodes for step in solution.history)
+    """Nodes times Newton steps. Setting a level up and estimating its error take about as long as four steps."""
+    levels = {step.level: step.nodes for step in solution.history}
+    return sum(step.nodes for step in solution.history) + 4 * sum(levels.values())
 
 
 @pytest.mark.parametrize(
