@@ -1,7 +1,8 @@
-"""The geometric scheme's equations: a convex polyhedron whose vertices carry given amounts of curvature.
+"""The discrete equations: a convex polyhedron whose vertices carry given amounts of curvature.
 
-Vertex i carries μᵢ, the measure of its cell of slopes. The equations are μᵢ = mᵢ inside, as in Oliker and
-Prussner's method, and uᵢ ≤ gᵢ, μᵢ ≥ mᵢ with one equality on the boundary.
+Vertex i carries μᵢ, the measure of its subdifferential. The equations are μᵢ = mᵢ inside, as in Oliker and Prussner's
+method for the Monge–Ampère equation, and uᵢ ≤ gᵢ, μᵢ ≥ mᵢ with one equality on the boundary. So g is an obstacle from
+above. See docs/method.md#the-discrete-equations.
 """
 
 from __future__ import annotations
@@ -28,12 +29,16 @@ from .meshes.layout import Nodes
 NO_OBSTACLE = 1e100  # finite, so that a product with zero is zero
 _STEEPEST = 1e8  # over the problem's own slopes. The curvature beyond is below round-off.
 _UNSEEN = 1e-11  # the share of the heights' range by which all the masses that are dropped could move the surface
+_VAST = 1e30  # its fifth power is still finite
+_TILING = 1e-7  # the share by which round-off and the bounding box may change the total of μ
 
 Neighbours = Callable[[Flags, Integers], tuple[Integers, Integers, Flags]]
+"""A first guess at the adjacency, from which nodes are kept and their numbers: how many neighbours each has, those
+neighbours in turn, and whether they may fail to surround it."""
 
 
 class Equations:
-    """One rank's share. Its nodes are the interior ones that have mass, and all on the boundary.
+    """One rank's part. Its nodes are the interior ones that have mass, and all on the boundary.
 
     A boundary node without mass stays at g, and is a vertex only where that is on the hull.
     """
@@ -47,21 +52,26 @@ class Equations:
         boundary: Floats,
         neighbours: Neighbours,
     ) -> None:
-        self.backend, self.comm, self.nodes, n = backend, comm, nodes, nodes.points.shape[1]
-        self.total, rise = comm.sum(masses.sum()), comm.max(np.abs(boundary).max(initial=0))
-        self.relief = rise + self.total ** (1 / n) or 1.0
+        self.backend, self.comm, self.nodes, self._neighbours = backend, comm, nodes, neighbours
+        n = nodes.points.shape[1]
+        self.total = comm.sum(masses.sum())
+        rise = comm.max(np.abs(boundary).max(initial=0))
+        self.height_scale = rise + self.total ** (1 / n) or 1.0
         """About the range of the heights."""
-        # Alexandrov's estimate bounds the dent that any mass makes, at slopes up to g's own.
-        slope = min(1 + rise, 1e30)
-        masses = np.where(masses * nodes.total * slope ** (n + 2) > (_UNSEEN * min(self.relief, 1e30)) ** n, masses, 0)
+
+        # By Alexandrov's estimate, a mass m lowers a surface of slope s by no more than about (m sⁿ⁺²)^(1/n).
+        slope = min(1 + rise, _VAST)
+        unseen = (_UNSEEN * min(self.height_scale, _VAST)) ** n
+        masses = np.where(masses * nodes.total * slope ** (n + 2) > unseen, masses, 0)
         self.kept = (masses > 0) | (nodes.labels >= nodes.interior_total)
         self.points, self.host_masses = nodes.points[self.kept], masses[self.kept]
-        inner = len(self.points) - len(boundary)
-        centre = comm.sums(self.points[inner:].sum(axis=0)) / comm.sum(len(boundary))
-        self.partition = Partition(backend, comm, n, comm.starts(len(self.points)), inner, centre)
-        self.host_obstacle = np.concatenate([np.full(self.partition.interior_count, NO_OBSTACLE), boundary])
+
+        interior_count = len(self.points) - len(boundary)
+        centre = comm.sums(self.points[interior_count:].sum(axis=0)) / comm.sum(len(boundary))
+        self.partition = Partition(backend, comm, n, comm.starts(len(self.points)), interior_count, centre)
+        self.host_obstacle = np.concatenate([np.full(interior_count, NO_OBSTACLE), boundary])
         self.masses, self.obstacle = backend.array(self.host_masses), backend.array(self.host_obstacle)
-        self.massless, self._neighbours = self.masses == 0, neighbours
+        self.massless = self.masses == 0
 
     def first_adjacency(self) -> Adjacency:
         partition = self.partition
@@ -71,7 +81,7 @@ class Equations:
         places = np.repeat(np.cumsum(lengths)[is_exposed], partition.box_planes)
         members = np.insert(members, places, np.tile(np.arange(-partition.box_planes, 0), is_exposed.sum()))
         labels, lengths = self.nodes.labels[self.kept], lengths + partition.box_planes * is_exposed
-        return Adjacency.guessed(partition, self.points, labels, lengths, members, _STEEPEST * (1 + self.relief))
+        return Adjacency.guessed(partition, self.points, labels, lengths, members, _STEEPEST * (1 + self.height_scale))
 
     def surface(self, heights: Array, near: Adjacency) -> LowerHull:
         """The polyhedron at these heights, or at g where that is lower or there is no mass."""
@@ -81,11 +91,11 @@ class Equations:
 
     @property
     def steepest(self) -> float:
-        return _STEEPEST * self.relief
+        return _STEEPEST * self.height_scale
 
     def is_tiling(self, total: float) -> bool:
         """Whether cells of this total curvature fill the space of slopes just once."""
-        return abs(total / UNIT_BALL_VOLUME[self.partition.dimension] - 1) < 1e-7
+        return abs(total / UNIT_BALL_VOLUME[self.partition.dimension] - 1) < _TILING
 
     def sums(self, *vectors: Array) -> list[float]:
         """Over all ranks, in one read from the device."""
@@ -109,7 +119,7 @@ class LowerHull:
     heights: Array
     adjacency: Adjacency
     weights: Array
-    """∂μᵢ/∂u_j for each entry of the rings."""
+    """∂μᵢ/∂u_j for each entry of the adjacency."""
     _cells: Array
 
     @property
@@ -170,7 +180,7 @@ class LowerHull:
         return Matrix(backend, diagonal, adjacency.starts, columns, self.weights, adjacency.halo)
 
     def checked(self) -> tuple[LowerHull, bool]:
-        """The surface computed afresh from its rings, and whether the cells then tile."""
+        """The surface computed afresh from its adjacency, and whether the cells then tile."""
         again = self.moved_to(self.heights)
         return again, self.equations.is_tiling(self.equations.sums(again.curvature)[0])
 

@@ -64,10 +64,10 @@ def faces_of(surface: LowerHull) -> tuple[Integers, bool]:
 
 
 def _sizes(surface: LowerHull) -> Array:
-    """The size of each height, as far as round-off goes: |uᵢ| + the relief + the mean of |u|."""
+    """The size of each height, as far as round-off goes: |uᵢ| + the scale of the heights + the mean of |u|."""
     equations, xp = surface.equations, surface.equations.backend.xp
     total, count = equations.sums(xp.where(surface.is_vertex, xp.abs(surface.heights), 0.0), surface.is_vertex)
-    return xp.abs(surface.heights) + min(1.0, equations.relief) + min(total / max(1, count), _LARGEST_MEAN_HEIGHT)
+    return xp.abs(surface.heights) + min(1.0, equations.height_scale) + min(total / max(1, count), _LARGEST_MEAN_HEIGHT)
 
 
 def _factors(surface: LowerHull, seed: int) -> Array:

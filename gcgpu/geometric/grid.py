@@ -58,7 +58,7 @@ def _solved(
     task: Task, layout: NodeLayout, features: Features, h: float, base: float, given: Heights | None
 ) -> LowerHull:
     equations = equations_on(task, layout, features, h, base, rough=True)
-    tol = _COARSE_TOL * min(1.0, equations.relief)
+    tol = _COARSE_TOL * min(1.0, equations.height_scale)
     solver = DampedNewton(
         equations, starts_on(task, equations, features, h, base, given), task.problem.region.radius, 0
     )

@@ -54,7 +54,7 @@ class LineRun:
             masses = _cell_masses(nodes, features)
             masses *= limiting_factor(masses.sum(), features, check=True, may_warn=comm.rank == 0)
         self._base = float(self._boundary.min())
-        self._relief = float(np.ptp(self._boundary) + masses.sum())
+        self._height_scale = float(np.ptp(self._boundary) + masses.sum())
         self.solver = LineSolver(task.backend, nodes, masses, self._boundary - self._base, region.radius)
         self._reported, self.interior_count = share_of_line(comm, len(nodes))
         self.points = nodes[self._reported, None]
@@ -75,7 +75,7 @@ class LineRun:
     def result(self) -> Outcome:
         boundary = self._boundary[: len(self.points) - self.interior_count]
         heights = self.solver.heights[self._reported]
-        values, detached = detached_nodes(self._task.problem, heights, self._base, boundary, self._relief)
+        values, detached = detached_nodes(self._task.problem, heights, self._base, boundary, self._height_scale)
         return Outcome(self.points, self.interior_count, values, detached)
 
 

@@ -19,7 +19,7 @@ _BLEND = 0.25  # the old surface's share in a blend. A round cell keeps its squa
 _FLOOR = 1e-8  # tuned: the share of its mass below which a blend may not take a node's curvature
 SHORT = 0.02
 """A step of less than this share makes next to no progress."""
-_SHORTEST = 1e-9  # thirty halvings
+_SHORTEST = 1e-9  # a shorter step is lost in round-off
 
 
 class Move(NamedTuple):
@@ -51,7 +51,7 @@ class LineSearch:
         """The nodes that have no equation in this step."""
 
     def search(self, step: Array, length: float, is_faint: Array) -> Move | None:
-        """Halve `length` until a move is accepted. A faint node's mass is too small to matter yet."""
+        """Shorten `length` until a move is accepted. A faint node's mass is too small to matter yet."""
         xp, old = self._xp, self._old
         fair = xp.where(self._is_idle, -xp.inf, _KEPT * xp.minimum(old.curvature, self._target))
         while length >= _SHORTEST:
@@ -62,7 +62,7 @@ class LineSearch:
                     return Move(trial.surface, length, trial.hidden > 0)
             elif move := self._blended(trial, length, is_faint):
                 return move
-            length /= 2
+            length /= 2 if length > SHORT else 10  # so that a step makes at most fifteen trials
         return None
 
     def _corrected(self, trial: _Trial, fair: Array) -> _Trial:

@@ -16,15 +16,19 @@ from .cells.laguerre import least_curvature
 from .equations import Equations, LowerHull
 from .line_search import SHORT, LineSearch
 
-_GROWTH = 5.0  # tuned: the most that a step asks a node's curvature to grow by
-_LATTICE_DEPTH = 1e-3  # in units of about h²
-_SAFE_DEPTH = 3e-3  # of a known local error
-_FARTHEST = 0.4  # that a node falls by itself, as a share of the radius plus its height
-_REACH = 0.3  # the same, as a share of a known local error
+# The damping. All these are tuned, and decide only how many steps a solve takes.
+_GROWTH = 5.0  # the most that a step asks a node's curvature to grow by
+_LEAST_TARGET = 1e-9  # of its mass, so that no target is zero
+_SAFE_DEPTH, _LATTICE_DEPTH = 3e-3, 1e-3  # of a known local error, or else of about h²
+_REACH, _FARTHEST = 0.3, 0.4  # that a node falls by itself: of a known local error, and of the radius plus its height
 _FAINT = 1e-3  # of a step: a node whose mass asks for less depth than this may be hidden for a while
-_CURVATURE_NOISE, _HEIGHT_NOISE = 2e-15, 1e-14  # of angles and positions, in a large cell; and of the heights
-_NEAR = 1e-6  # a distance at which a lack of progress is put down to round-off
-_FLAT = 100  # distances are over this many reliefs where that is less than the radius, so that flat surfaces converge
+_DEEPER = 10  # times as deep as the last time, that a hidden node is put
+
+# Round-off: ten units in the last place of an angle in a large cell, and fifty of the tallest height.
+_CURVATURE_NOISE, _HEIGHT_NOISE = 2e-15, 1e-14
+_CLEAR = 4  # times the round-off, which a node's curvature must have to stay a vertex
+_NEAR = 1e-6  # a distance from which Newton's method converges at once, unless round-off is in its way
+_FLAT = 100  # distances are over this many ranges of heights where that is less than the radius
 _RESPONSE_REDUCTION = 0.03  # of the residual. The response is needed only roughly.
 _PATIENCE = 15  # idle steps in a row. It decides only how soon a solver that is stuck says so.
 
@@ -54,7 +58,7 @@ class LocalError(NamedTuple):
         partition = surface.adjacency.partition
         depth = (
             _LATTICE_DEPTH
-            * min(1.0, surface.equations.relief)
+            * min(1.0, surface.equations.height_scale)
             * float(partition.ranges[-1]) ** (-2 / partition.dimension)
         )
         return partition.backend.xp.full_like(surface.heights, depth)
@@ -75,7 +79,7 @@ class DampedNewton:
         local_error: LocalError = UNKNOWN,
     ) -> None:
         self.iteration, self.tol = 0, tol
-        self.unit = min(radius, _FLAT * equations.relief)
+        self.unit = min(radius, _FLAT * equations.height_scale)
         self._equations, self._starts, self._radius, self._local_error = equations, starts, radius, local_error
         self._xp = equations.backend.xp
         self._surface: LowerHull | None = None
@@ -145,7 +149,7 @@ class DampedNewton:
     def _raised_masses(self, noise: Array) -> Array:
         """The masses, raised where they ask for no more depth than round-off, so that such a node stays a vertex."""
         xp = self._xp
-        least = xp.minimum(xp.maximum(self.surface.curvature, noise), 4 * noise)
+        least = xp.minimum(xp.maximum(self.surface.curvature, noise), _CLEAR * noise)
         return xp.maximum(self._equations.masses, least)
 
     def _target(self, masses: Array) -> Array:
@@ -155,7 +159,7 @@ class DampedNewton:
         """
         xp, surface = self._xp, self.surface
         reach = xp.clip(surface.curvature, min=0.0) + self._local_error.safe_depths(surface) * surface.diagonal
-        return xp.minimum(masses, _GROWTH * reach + 1e-9 * masses)
+        return xp.minimum(masses, _GROWTH * reach + _LEAST_TARGET * masses)
 
     def _stiffness(self, surplus: Array) -> Array:
         """The Jacobian's diagonal, but enough to keep a node on a vertical wall from falling arbitrarily far."""
@@ -168,9 +172,10 @@ class DampedNewton:
         """Take as much of the step as the line search allows, and say whether it allowed any."""
         xp, old = self._xp, self.surface
         longest = self._equations.maxima(xp.abs(step))[0]
-        is_faint = old.is_hidden | (self._depths <= _FAINT * longest) | (self._equations.masses <= 4 * noise)
+        is_faint = old.is_hidden | (self._depths <= _FAINT * longest) | (self._equations.masses <= _CLEAR * noise)
         step = xp.where(old.is_hidden, longest, step)  # so that they stay out of the way
-        move = LineSearch(old, target, noise).search(step, min(1.0, 4 * self._length), is_faint)
+        first_length = min(1.0, 4 * self._length)  # two halvings above the last, since each trial is costly
+        move = LineSearch(old, target, noise).search(step, first_length, is_faint)
         if move is None:
             return False
         self._surface = self._uncovered(move.surface, longest) if move.hides else move.surface
@@ -178,9 +183,9 @@ class DampedNewton:
         return True
 
     def _uncovered(self, surface: LowerHull, longest: float) -> LowerHull:
-        """Put each hidden node below the hull, ten times deeper than the last time, up to what its mass asks for."""
+        """Put each hidden node below the hull, deeper than the last time, up to what its mass asks for."""
         xp = self._xp
-        depths = xp.minimum(self._depths, xp.clip(10 * self._tried, min=_FAINT * longest))
+        depths = xp.minimum(self._depths, xp.clip(_DEEPER * self._tried, min=_FAINT * longest))
         self._tried = xp.where(surface.is_hidden, depths, 0.0)
         least = 2 * _HEIGHT_NOISE * self._tallest * xp.astype(surface.is_hidden, xp.float64)
         return surface.moved_to(surface.hull() - self._tried / 4 - least)
@@ -194,7 +199,7 @@ class DampedNewton:
         xp, surface = self._xp, self.surface
         surplus, room = surface.curvature - masses, self._equations.obstacle - surface.heights
         residuals = xp.abs(xp.minimum(surplus / xp.clip(self._stiffness(surplus), min=1e-100), room))
-        to_fall = xp.where(surface.is_hidden & (self._tried < self._depths), 10 * self._depths, 0.0)
+        to_fall = xp.where(surface.is_hidden & (self._tried < self._depths), _DEEPER * self._depths, 0.0)
         shortfall, longest, residual, self._tallest, depth = self._equations.maxima(
             masses / xp.where(is_idle, 1.0, target),
             xp.abs(step.change) + to_fall,

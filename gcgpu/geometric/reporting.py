@@ -40,7 +40,7 @@ def by_label(comm: Communicator, labels: Integers, values: Floats, ranges: Seque
 
 
 def detached_nodes(
-    problem: ScaledProblem, heights: Floats, base: float, boundary: Floats, relief: float
+    problem: ScaledProblem, heights: Floats, base: float, boundary: Floats, height_scale: float
 ) -> tuple[Floats, Flags]:
     """`base` + `heights`, kept at or below g, and which nodes lie below g by more than round-off.
 
@@ -50,7 +50,7 @@ def detached_nodes(
     values = heights + base
     first = len(heights) - len(boundary)
     last_place = float(np.spacing(abs(problem.level))) / region.scale + float(np.spacing(abs(base)))
-    size = min(1.0, relief) + np.abs(heights[first:])
+    size = min(1.0, height_scale) + np.abs(heights[first:])
     least_gap = (_LEAST_GAP + _GAP_PER_SLACK * region.slack) * size + _LAST_PLACES * last_place
     detached = np.append(np.zeros(first, bool), boundary - values[first:] > least_gap)
     values[first:] = np.minimum(values[first:], boundary)

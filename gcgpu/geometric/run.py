@@ -77,7 +77,9 @@ class GridRun:
     def result(self) -> Outcome:
         equations, (heights, faces, agree) = self._equations, polyhedron_of(surface := self.solver.surface)
         if not agree and equations.is_tiling(equations.sums(surface.curvature)[0]) and equations.comm.rank == 0:
-            warn("round-off leaves some faces of the polyhedron in doubt, so it may have gaps. The heights are right")
+            warn("round-off leaves some faces of the polyhedron undecided, so it may have gaps. The heights are right")
         heights = by_label(self._task.comm, equations.nodes.labels, heights, self._ranges)
-        values, detached = detached_nodes(self._task.problem, heights, self._base, self._boundary, equations.relief)
+        values, detached = detached_nodes(
+            self._task.problem, heights, self._base, self._boundary, equations.height_scale
+        )
         return Outcome(self._nodes, self.interior_count, values, detached, faces)

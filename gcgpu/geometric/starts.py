@@ -1,4 +1,4 @@
-"""Surfaces for Newton's method to start from. On each, every node with mass is a vertex, and some node touches g."""
+"""Surfaces for Newton's method to start from. See docs/method.md#starts."""
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from .cells.integrals import dot
 from .equations import Equations, LowerHull
 from .newton import UNKNOWN, LocalError, Start
 
-_SMOOTH_SHARE = 0.7  # the rest is the linear interpolant, which keeps the coarse grid's vertices sharp
-_BEND = 0.5  # this many times h of the bowl makes every new node a vertex
+_SMOOTH_SHARE = 0.7  # tuned: the rest is the linear interpolant, which keeps the coarse grid's vertices sharp
+_BEND = 0.5  # times h, of the bowl. The start moves by no more than the scheme's own error at a crease.
 _FAR = 10  # in units of h: one grid's solution should be far nearer than this to the next one's
 _MISFIT = 0.1  # the share of the mass that given heights may have in the wrong place
-_LOWERINGS = (10, 1, 0.1, 0.01)  # in safe depths
-_TOUCHING = 1e-9  # of the heights' range
+_LOWERINGS = (10, 1, 0.1, 0.01)  # in safe depths. The first is a thirtieth of the local error.
+_TOUCHING = 1e-9  # of the heights' range: a tenth of the default `tol`
 
 
 def cold_start(equations: Equations) -> Start:
@@ -36,29 +36,27 @@ def given_start(equations: Equations, given: Floats) -> Start | None:
 
 def refined_start(equations: Equations, coarse: LowerHull, h: float) -> Start:
     """A smooth and strictly convex interpolant of the solution on a coarser grid."""
-    backend, xp, n, editor = (
-        equations.backend,
-        equations.backend.xp,
-        coarse.adjacency.partition.dimension,
-        AdjacencyEditor(coarse.adjacency),
-    )
+    backend, xp, n = equations.backend, equations.backend.xp, equations.partition.dimension
+    editor = AdjacencyEditor(coarse.adjacency)
     sites, weights = locate(editor, equations.points, coarse.equations.steepest)
     slopes = [backend.take(editor.at_sites(each), sites) for each in coarse.slopes]
+
+    # A node may lie beyond the coarse outline. Its foot is the point of the face that the weights give.
     feet = [mean_of(editor, editor.sites[:, axis], sites, weights) for axis in range(n)]
     beyond = [backend.array(axis) - foot for axis, foot in zip(equations.points.T, feet, strict=True)]
-    linear = mean_of(editor, editor.sites[:, n], sites, weights) + dot(
-        [xp.sum(weights * each, axis=1) for each in slopes], beyond
-    )
-    # Adding half of the rise along each corner's tangent plane makes the interpolation exact for quadratics.
+    mean_slopes = [xp.sum(weights * each, axis=1) for each in slopes]
+    linear = mean_of(editor, editor.sites[:, n], sites, weights) + dot(mean_slopes, beyond)
+
+    # A quadratic lies Σ λₖ pₖ·(xₖ − x)/2 below its linear interpolant.
     offsets = [backend.take(editor.sites[:, axis], sites) - foot[:, None] for axis, foot in enumerate(feet)]
-    sag = xp.clip(xp.sum(weights * dot(slopes, offsets), axis=1) / 2, min=0.0, max=_FAR * h)
-    smooth = linear - _SMOOTH_SHARE * sag
-    # Cutting it off at g would flatten it.
+    depths = xp.clip(xp.sum(weights * dot(slopes, offsets), axis=1) / 2, min=0.0, max=_FAR * h)
+    smooth = linear - _SMOOTH_SHARE * depths
+    # Cutting it off at g would flatten it, so all of it is lowered.
     drop = max(0.0, equations.maxima(xp.where(equations.massless, 0.0, smooth - equations.obstacle))[0])
     surface = equations.surface(smooth - drop, equations.first_adjacency())
-    surface = completed(
-        equations, surface.hull() + _BEND * h * bowl(equations, gentlest_slope(coarse)), surface.adjacency
-    )
+    # Most nodes of a lattice are new, and many lie in line with old ones. A paraboloid makes them all vertices.
+    bent = surface.hull() + _BEND * h * bowl(equations, gentlest_slope(coarse))
+    surface = completed(equations, bent, surface.adjacency)
 
     was_detached = editor.at_sites(xp.astype(is_detached(coarse) & _on_boundary(coarse.equations), xp.float64))
     return Start(surface, _on_boundary(equations) & (mean_of(editor, was_detached, sites, weights) < 1e-6))
@@ -98,7 +96,7 @@ def gentlest_slope(surface: LowerHull) -> float:
 def is_detached(surface: LowerHull) -> Array:
     equations, xp = surface.equations, surface.equations.backend.xp
     gap = equations.obstacle - surface.heights
-    return (gap > _TOUCHING * (xp.abs(surface.heights) + min(1.0, equations.relief))) | ~surface.is_vertex
+    return (gap > _TOUCHING * (xp.abs(surface.heights) + min(1.0, equations.height_scale))) | ~surface.is_vertex
 
 
 def _on_boundary(equations: Equations) -> Array:

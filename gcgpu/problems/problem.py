@@ -188,8 +188,8 @@ class ScaledProblem:
     def boundary(self, points: Floats) -> Floats:
         return self.to_local_heights(sample(self.original, "boundary", self.region.boundary_to_user(points)))
 
-    def height_rounding(self, relief: float) -> float:
-        """How far the rounding of the data may have moved g, for a surface whose heights span `relief`.
+    def height_rounding(self, height_scale: float) -> float:
+        """How far the rounding of the data may have moved g, for a surface whose heights span `height_scale`.
 
         Both are in the user's units. Digits so few that they would hide a fair part of the surface are taken as exact.
         """
@@ -201,8 +201,8 @@ class ScaledProblem:
         if isinstance(g, Samples):
             in_height, of_samples = g.rounding
             in_place = max(in_place, of_samples)
-        slope = relief / (region.radius * region.scale)
-        return in_height * (in_height <= _COARSEST_ROUNDING * relief) + 2 * slope * in_place
+        slope = height_scale / (region.radius * region.scale)
+        return in_height * (in_height <= _COARSEST_ROUNDING * height_scale) + 2 * slope * in_place
 
     def to_local_heights(self, values: Floats) -> Floats:
         return (values - self.level) / self.region.scale

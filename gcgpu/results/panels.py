@@ -127,15 +127,15 @@ def _draw_surface(figure: Figure, shown: Surface) -> None:
 
 def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None:
     """The surface in perspective, under the curve of g, with a curtain where it hangs below that."""
-    rim = surface[-1]
-    wire = np.column_stack([rim[:, :2], edge.g[edge.sample]])
+    outline = surface[-1]
+    wire = np.column_stack([outline[:, :2], edge.g[edge.sample]])
     lower, upper = np.transpose([_span(np.append(surface[..., k], wire[:, k])) for k in range(3)])
     lower, upper = lower - (upper - lower) * [0.04, 0.04, 0], upper + (upper - lower) * [0.04, 0.04, 0]
     box = (upper - lower) / (upper - lower)[:2].max()
     box = np.append(box[:2].clip(min=0.25), box[2].clip(0.3, 0.8))
-    # Looking in over the lowest stretch of the rim shows the inside of the bowl.
-    rise = np.nan_to_num(rim[:-1, 2] - rim[:-1, 2].mean()) * np.diff(edge.arc[edge.sample])
-    uphill = rise @ ((rim[:-1, :2] - edge.centre) / (upper - lower)[:2])
+    # Looking in over the lowest stretch of the boundary shows the inside of the bowl.
+    rise = np.nan_to_num(outline[:-1, 2] - outline[:-1, 2].mean()) * np.diff(edge.arc[edge.sample])
+    uphill = rise @ ((outline[:-1, :2] - edge.centre) / (upper - lower)[:2])
     tilted = np.hypot(*uphill) > 0.01 * edge.arc[-1] * (upper - lower)[2]
     azimuth = 90 * np.round(np.degrees(np.arctan2(-uphill[1], -uphill[0])) / 90) + 33 if tilted else -52
 
@@ -145,7 +145,7 @@ def _view(axes: Any, surface: np.ndarray, edge: _Edge, scale: Normalize) -> None
     finite = np.isfinite(faces).all(axis=(1, 2))
     faces, colours = faces[finite], colours[finite]
     detached = edge.detached[edge.sample]
-    curtain = _quadrilaterals(np.stack([rim, wire]))[detached[1:] | detached[:-1]]
+    curtain = _quadrilaterals(np.stack([outline, wire]))[detached[1:] | detached[:-1]]
     veil = np.tile([0.95, 0.62, 0.18, 0.42], (len(curtain), 1))
     axes.add_collection3d(
         Poly3DCollection(  # one collection, as Matplotlib sorts by depth only within one
@@ -241,7 +241,7 @@ def _draw_slices(figure: Figure, shown: Surface) -> None:
         _contours(axes, mesh, shown(np.insert(mesh, fixed, centre[fixed], axis=-1)), scale)
         axes.set(xlabel="xyz"[free[0]], ylabel="xyz"[free[1]], title=f"u at {'xyz'[fixed]} = {centre[fixed]:.8g}")
 
-    skin: Any = figure.add_subplot(1, 4, 4, projection="3d", title="g on the boundary", zlabel="z")
+    faces_panel: Any = figure.add_subplot(1, 4, 4, projection="3d", title="g on the boundary", zlabel="z")
     g = shown.boundary_data
     dots = np.random.default_rng(0).permutation(len(g))[:_DOTS]
     nodes = np.flatnonzero(shown.mesh.on_boundary)[dots]
@@ -249,10 +249,10 @@ def _draw_slices(figure: Figure, shown: Surface) -> None:
     if shown.detached.any():
         colours[shown.detached[nodes]] = to_rgba(_DETACHED)
         label = f"detached ({np.count_nonzero(shown.detached):,} nodes)"
-        skin.legend(handles=[Patch(color=_DETACHED, label=label)], loc="upper center", borderaxespad=0)
-    skin.scatter(*shown.mesh.points[nodes].T, c=colours, s=14, edgecolors="#00000030", linewidths=0.3)
-    _tidy_3d(skin, ((upper - lower) / (upper - lower).max()).clip(min=0.25), ticks=3)
-    _colour_bar(figure, [*panels, skin], scale)
+        faces_panel.legend(handles=[Patch(color=_DETACHED, label=label)], loc="upper center", borderaxespad=0)
+    faces_panel.scatter(*shown.mesh.points[nodes].T, c=colours, s=14, edgecolors="#00000030", linewidths=0.3)
+    _tidy_3d(faces_panel, ((upper - lower) / (upper - lower).max()).clip(min=0.25), ticks=3)
+    _colour_bar(figure, [*panels, faces_panel], scale)
 
 
 def _colour_bar(figure: Figure, beside: list[Axes], scale: Normalize) -> None:

@@ -77,8 +77,8 @@ def _surface_of(outcome: Outcome, task: Task) -> Surface:
     # The change of units must not move a node off g, or above it.
     is_on_g = heights[inner:] >= problem.to_local_heights(boundary)
     values[inner:] = np.where(is_on_g, boundary, np.minimum(values[inner:], boundary))
-    relief = task.comm.max(values.max(initial=-np.inf)) + task.comm.max(-values.min(initial=np.inf))
-    detached[inner:] &= boundary - values[inner:] > problem.height_rounding(relief)
+    height_scale = task.comm.max(values.max(initial=-np.inf)) + task.comm.max(-values.min(initial=np.inf))
+    detached[inner:] &= boundary - values[inner:] > problem.height_rounding(height_scale)
     on_boundary = np.arange(len(points)) >= inner
     on_lattice = task.cloud is None and task.goal is None
     mesh = Mesh(problem.original.domain, points, on_boundary, task.h * region.scale, on_lattice, outcome.triangles)

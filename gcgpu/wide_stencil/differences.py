@@ -11,7 +11,7 @@ from .stencil import Stencil
 
 
 @dataclass(frozen=True)
-class Block:
+class NodeBlock:
     """Nodes that array code takes at once. Tables end in an axis of nodes, which has length one if they all agree."""
 
     nodes: Array
@@ -40,7 +40,7 @@ class Differences:
         ]
         self._order = backend.indices(np.argsort(np.concatenate(groups)))
 
-    def map(self, u: Array, formula: Callable[[Block, Array, Array], tuple[Array, ...]]) -> list[Array]:
+    def map(self, u: Array, formula: Callable[[NodeBlock, Array, Array], tuple[Array, ...]]) -> list[Array]:
         """Apply formula(block, second, sided) to every block, and put its vectors in the order of the nodes.
 
         `second` is (n, frames, nodes), and `sided` is (n, 2 sides, nodes).
@@ -57,7 +57,7 @@ def frame_scales(stencil: Stencil, patterns: Integers | slice = slice(None)) -> 
     return stencil.totals[patterns][:, stencil.frames].prod(axis=2) ** (-1 / stencil.frames.shape[1])
 
 
-def _block(backend: Backend, stencil: Stencil, nodes: Integers) -> Block:
+def _block(backend: Backend, stencil: Stencil, nodes: Integers) -> NodeBlock:
     xp, patterns = backend.xp, stencil.pattern[nodes]
     directions = stencil.frames.T  # (n, frames), whose first column is the axes
     dimension, frames = directions.shape
@@ -83,7 +83,7 @@ def _block(backend: Backend, stencil: Stencil, nodes: Integers) -> Block:
             rises = xp.reshape(rises, weights.shape)
             return xp.sum(weights * rises, axis=(2, 3)), xp.sum(slopes * rises[:, 0, ...], axis=2)
 
-    return Block(
+    return NodeBlock(
         nodes=backend.indices(nodes),
         neighbours=backend.indices(shifts.reshape(len(nodes), -1).T + nodes),
         combine=combine,

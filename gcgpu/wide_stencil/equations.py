@@ -15,7 +15,7 @@ from ..backends.fusion import fused_by
 from ..backends.namespaces import Backend
 from ..solvers.sparse import Matrix
 from . import kernels
-from .differences import Block, Differences, frame_scales
+from .differences import Differences, NodeBlock, frame_scales
 from .stencil import Stencil
 
 
@@ -97,7 +97,7 @@ class WideStencil:
         rows = residual / diagonal, columns, weights / diagonal[:, None]
         return rows if nodes.shape[0] == self.count else tuple(self.backend.xp.take(x, nodes, axis=0) for x in rows)
 
-    def _drop(self, block: Block, second: Array, sided: Array) -> tuple[Array]:
+    def _drop(self, block: NodeBlock, second: Array, sided: Array) -> tuple[Array]:
         """How far each node falls to solve its own equation, with s linearised.
 
         Dividing the active frame's residual by its diagonal would be simpler, but it can cycle for ever.
@@ -108,7 +108,7 @@ class WideStencil:
         pull = ds * xp.sum(slope * totals, axis=0)
         return (xp.max(_largest_root(xp, second, s * block.scales) / (1 + pull * block.scales), axis=0),)
 
-    def _active_frame(self, block: Block, second: Array, sided: Array) -> tuple[Array, ...]:
+    def _active_frame(self, block: NodeBlock, second: Array, sided: Array) -> tuple[Array, ...]:
         """G, the frame that attains it, and for each axis ∂G/∂a, the upwind side, and ∂G/∂(its slope)."""
         backend, xp = self.backend, self.backend.xp
         slope, ahead, s, ds = self._gradient_term(block, sided)
@@ -121,7 +121,7 @@ class WideStencil:
         sides = xp.astype(~ahead, frame.dtype)
         return xp.max(roots, axis=0), frame, *xp.unstack(shares), *xp.unstack(sides), *xp.unstack(gain * ds * slope)
 
-    def _gradient_term(self, block: Block, sided: Array) -> tuple[Array, Array, Array, Array]:
+    def _gradient_term(self, block: NodeBlock, sided: Array) -> tuple[Array, Array, Array, Array]:
         """The upwind slopes, whether each looks ahead, s, and the factor ds for which ∂s/∂slope = ds · slope."""
         xp, n = self.backend.xp, self.dimension
         slope = _at_least(xp, xp.maximum(sided[:, 0, :], sided[:, 1, :]), 0.0)

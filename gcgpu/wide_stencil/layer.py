@@ -25,14 +25,14 @@ _FEWEST_RAYS = 0.05  # a crease that meets the boundary affects fewer
 def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Floats]) -> None:
     """A layer thins more slowly than the grid, so on a fine one the samples are also tried farther apart."""
     region = task.problem.region
-    rim = region.onto_boundary(region.centre + region.cones(256)[0])
+    feet = region.onto_boundary(region.centre + region.cones(256)[0])
     with task.comm.together():
-        g = task.problem.boundary(rim)
-    spacing = spacings(rim)
+        g = task.problem.boundary(feet)
+    spacing = spacings(feet)
     doublings = max(0, math.floor(math.log2(_DEEPEST * region.radius / (_DEPTH * np.median(spacing))) + 1e-5))
-    steps = (_steps(region, rim, spacing, _DEPTH * 2**k) for k in range(doublings + 1))
-    climbs = np.max([_climbs(task, heights, rim, g, step) for step in steps], axis=0)
-    if np.count_nonzero(climbs) >= _FEWEST_RAYS * len(rim):
+    steps = (_steps(region, feet, spacing, _DEPTH * 2**k) for k in range(doublings + 1))
+    climbs = np.max([_climbs(task, heights, feet, g, step) for step in steps], axis=0)
+    if np.count_nonzero(climbs) >= _FEWEST_RAYS * len(feet):
         remedy = (
             "accuracy= is for 1D and 2D; in 3D, scheme='geometric' (--scheme geometric) has no such layer"
             if region.dimension == 3
@@ -47,27 +47,29 @@ def tell_of_layer(task: Task, heights: Start, spacings: Callable[[Floats], Float
         )
 
 
-def _climbs(task: Task, heights: Start, rim: Floats, g: Floats, step: Floats) -> Floats:
+def _climbs(task: Task, heights: Start, feet: Floats, g: Floats, step: Floats) -> Floats:
     """How far below g each ray's parabola ends, or zero where that shows no layer."""
     region = task.problem.region
-    places = [rim + share[:, None] * (region.centre - rim) for share in (step, 2 * step, 3 * step, np.ones(len(rim)))]
+    places = [
+        feet + share[:, None] * (region.centre - feet) for share in (step, 2 * step, 3 * step, np.ones(len(feet)))
+    ]
     first, second, third, _ = samples = heights(np.vstack(places)).reshape(4, -1)
     usable = (3 * step < 1.5) & np.isfinite(samples).all(axis=0)
     gaps, bends = g - 3 * (first - second) - third, np.abs(first - 2 * second + third)
-    points, values = np.vstack([rim, *(each[usable] for each in places)]), np.append(g, samples[:, usable])
+    points, values = np.vstack([feet, *(each[usable] for each in places)]), np.append(g, samples[:, usable])
     plane = np.column_stack([points - region.centre, np.ones(len(points))])
-    relief = np.ptp(values - plane @ np.linalg.lstsq(plane, values)[0])  # a tilt makes no layer
+    height_scale = np.ptp(values - plane @ np.linalg.lstsq(plane, values)[0])  # a tilt makes no layer
     noise = 10 * task.tol * region.radius + 1e-8 * np.ptp(values) + 1e-12 * np.abs(values).max()
-    return np.where(usable & (gaps > np.maximum(2 * bends, max(_MUCH * relief, noise))), gaps, 0.0)
+    return np.where(usable & (gaps > np.maximum(2 * bends, max(_MUCH * height_scale, noise))), gaps, 0.0)
 
 
-def _steps(region: Region, rim: Floats, spacings: Floats, depth: float) -> Floats:
+def _steps(region: Region, feet: Floats, spacings: Floats, depth: float) -> Floats:
     """The share of each ray between its samples. An oblique ray goes farther, until the first has a cell around it."""
-    inward = region.centre - rim
+    inward = region.centre - feet
     step = depth * spacings / np.linalg.norm(inward, axis=1)
     corners = np.array(list(itertools.product((-1, 1), repeat=region.dimension)))[:, None] * spacings[:, None]
     while True:
-        is_clear = np.all([region.contains(each) for each in rim + step[:, None] * inward + corners], axis=0)
+        is_clear = np.all([region.contains(each) for each in feet + step[:, None] * inward + corners], axis=0)
         if (is_clear | (step > 1)).all():
             return step
         step[~is_clear] *= 1.3

@@ -55,19 +55,21 @@ class WideStencilRun:
                 first, last = starts[comm.rank : comm.rank + 2]
                 order = np.lexsort((cloud[:, 1], np.floor(cloud[:, 0] / h)))  # ranks get strips, and caches neighbours
                 finest = float(np.clip(np.quantile(task.cloud.spacings, 0.2), h / 16, h))
-                rim = region.outline.nodes(boundary_spacing(region, finest))
+                boundary_nodes = region.outline.nodes(boundary_spacing(region, finest))
                 ordered = Cloud(cloud[order], task.cloud.spacings[order])
-                stencil = cloud_stencil(backend, region, ordered, rim, first, last, directions)
+                stencil = cloud_stencil(backend, region, ordered, boundary_nodes, first, last, directions)
                 nodes, interior = cloud[order[first:last]], cloud[first:last]
                 self._places = np.argsort(order)[first:last]
             if region.dimension == 2:
-                rim = region.outline.share_of_nodes(boundary_spacing(region, finest), comm.rank, comm.size)
+                boundary_nodes = region.outline.share_of_nodes(boundary_spacing(region, finest), comm.rank, comm.size)
             else:
-                rim = _ends_of_rows(region, lattice, first, last)
-                rim = np.vstack([rim, region.vertices]) if comm.rank == comm.size - 1 else rim
+                boundary_nodes = _ends_of_rows(region, lattice, first, last)
+                boundary_nodes = (
+                    np.vstack([boundary_nodes, region.vertices]) if comm.rank == comm.size - 1 else boundary_nodes
+                )
             curvature, boundary = problem.curvature(nodes), problem.boundary(stencil.boundary)
 
-        self.points, self.interior_count = np.vstack([interior, rim]), len(interior)
+        self.points, self.interior_count = np.vstack([interior, boundary_nodes]), len(interior)
         self._nodes = self.points[: len(nodes)] if nodes is interior else nodes
         self._curvature, self.state_size = curvature, len(nodes)
         if coarse_lattice is None:
@@ -133,11 +135,11 @@ class WideStencilRun:
         task, cloud = self._task, self._task.cloud
         if cloud is None:
             heights = interpolant(fitted_lattice(task.problem.region, task.h), values, task.comm, averages=False)
-            tell_of_layer(task, heights, lambda rim: np.full(len(rim), task.h))
+            tell_of_layer(task, heights, lambda boundary_nodes: np.full(len(boundary_nodes), task.h))
         else:
             tree = KDTree(cloud.points)
             heights = scattered_interpolant(tree, values, task.comm)
-            tell_of_layer(task, heights, lambda rim: cloud.spacings[tree.query(rim)[1]])
+            tell_of_layer(task, heights, lambda boundary_nodes: cloud.spacings[tree.query(boundary_nodes)[1]])
 
     def _coarse_solution(self) -> Start | None:
         task = replace(

@@ -85,10 +85,12 @@ def lattice_stencil(
     if region.dimension == 2:
         near = outside(*runs(2 * reach + h), low, high)
         rows = lattice.positions(lattice.cells(np.array([start, stop - 1]).clip(0, lattice.size - 1)))[:, 0]
-        rim = region.outline.nodes(boundary_spacing(region, h), (rows[0] - 1.01 * reach, rows[1] + 1.01 * reach))
-        points = np.vstack([lattice.positions(lattice.cells(near)), rim])
+        boundary_nodes = region.outline.nodes(
+            boundary_spacing(region, h), (rows[0] - 1.01 * reach, rows[1] + 1.01 * reach)
+        )
+        points = np.vstack([lattice.positions(lattice.cells(near)), boundary_nodes])
         search = QuadrantSearch(_searcher(backend, directions.work(lattice.size)), points, reach / 4)
-        places = np.append(place(near), high - low + np.arange(len(rim)))
+        places = np.append(place(near), high - low + np.arange(len(boundary_nodes)))
 
     def arms_of(cells: Integers, first_cut: int) -> Arms:
         if region.dimension != 2:
@@ -99,7 +101,7 @@ def lattice_stencil(
 
     shifts = np.empty((len(heads), *offsets.shape[:-1]), dtype=np.int32)
     tables = [np.repeat(table, len(heads), axis=0) for table in _weigh(template)]
-    boundary = [rim if region.dimension == 2 else np.empty((0, region.dimension))]
+    boundary = [boundary_nodes if region.dimension == 2 else np.empty((0, region.dimension))]
     size = max(1, _BATCH // offsets[..., 0].size)
     for batch in np.split(np.arange(len(heads)), range(size, len(heads), size)):
         usual, special = batch[regular[batch]], batch[~regular[batch]]
@@ -116,10 +118,16 @@ def lattice_stencil(
 
 
 def cloud_stencil(
-    backend: Backend, region: Region, cloud: Cloud, rim: Floats, start: int, stop: int, directions: Directions
+    backend: Backend,
+    region: Region,
+    cloud: Cloud,
+    boundary_nodes: Floats,
+    start: int,
+    stop: int,
+    directions: Directions,
 ) -> Stencil:
-    """The stencil of a cloud's points from `start` to `stop`, with the boundary nodes `rim`."""
-    count, size, points = stop - start, len(cloud.points), np.vstack([cloud.points, rim])
+    """The stencil of a cloud's points from `start` to `stop`, with the boundary nodes `boundary_nodes`."""
+    count, size, points = stop - start, len(cloud.points), np.vstack([cloud.points, boundary_nodes])
     radii = directions.reach * cloud.spacings[start:stop]
     tilt = float(np.sin(directions.angle))
     strip_width = directions.reach * float(np.sqrt(region.volume / size)) / 4

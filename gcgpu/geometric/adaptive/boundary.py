@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...arrays import Floats, Integers
+from ...arrays import Flags, Floats, Integers
 from ...geometry.lattice import spans
 from ...problems.problem import ScaledProblem
 from ...problems.samples import Samples
+from ..meshes.triangulation import cross
 from .components import RoundOff
 
 _SAMPLES = 2**15  # evenly spaced. They cost less than the first level.
@@ -30,6 +31,7 @@ class SampledBoundary:
         self._corners = KDTree(region.vertices)
 
         even = outline.nodes(outline.length / _SAMPLES)
+        self._curved_angles, self._is_curved = self._curved_arcs(even)
         points, heights = self._with_kinks(even, problem.boundary(even))
         if isinstance(table := problem.original.boundary, Samples):
             own = region.onto_boundary(region.to_local(table.points))
@@ -45,6 +47,10 @@ class SampledBoundary:
     def turns_at(self, points: Floats) -> Floats:
         """The angle through which the boundary turns, or zero where it has no corner."""
         return np.append(self._turns, 0)[self._corners.query(points, distance_upper_bound=self.shortest / 2)[1]]
+
+    def is_curved(self, points: Floats) -> Flags:
+        """Whether the boundary is strictly convex at these points of it."""
+        return self._is_curved[np.searchsorted(self._curved_angles, self._angles_of(points)) - 1]
 
     def samples_between(self, start: Floats, end: Floats) -> tuple[Integers, Integers]:
         """The samples on the anticlockwise arcs between pairs of points: the number of each one's arc, and its own."""
@@ -65,6 +71,14 @@ class SampledBoundary:
             if np.abs(end - start).max() < 100 * region.slack:
                 break
         return steps[-1] if len(steps) > 2 and steps[-1] > 0.9 * steps[-3] else 0.0
+
+    def _curved_arcs(self, even: Floats) -> tuple[Floats, Flags]:
+        """The rising angles of the samples, and whether the boundary bends at both ends of the arc after each."""
+        behind, ahead = even - np.roll(even, 1, axis=0), np.roll(even, -1, axis=0) - even
+        bends = cross(behind, ahead) > 4 * self._problem.region.slack * np.hypot(*(behind + ahead).T)
+        angles = self._angles_of(even)
+        order = np.argsort(angles)
+        return angles[order], (bends & np.roll(bends, -1))[order]
 
     def _with_kinks(self, points: Floats, heights: Floats) -> tuple[Floats, Floats]:
         """The samples, and more that close in on the sharpest kinks and jumps of g.

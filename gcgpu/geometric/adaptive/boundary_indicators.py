@@ -45,7 +45,8 @@ class _Probes(NamedTuple):
     along: Floats
     """The share of the edge, from its tail, at the foot of the point."""
     bulge: Floats
-    """The distance from that foot."""
+    """The distance from that foot, or zero if it is within round-off."""
+    is_curved: Flags
     end_heights: Floats
     chord: Floats
     """The edge's height at the foot."""
@@ -116,7 +117,9 @@ def _probes(region: Region, boundary: SampledBoundary, points: Floats, heights: 
     end_heights = heights[np.stack([edges.tail, edges.head])][:, edge]
     chord = end_heights[0] + along * (end_heights[1] - end_heights[0])
     g = np.append(boundary.g(fresh), boundary.heights[samples])
-    return _Probes(edge, probes, g, length, along, bulge, end_heights, chord)
+    return _Probes(
+        edge, probes, g, length, along, bulge, boundary.is_curved((start + end) / 2)[edge], end_heights, chord
+    )
 
 
 def _bounds(probes: _Probes, outer: OuterEdges, vertices: Vertices) -> _Bounds:
@@ -134,6 +137,8 @@ def _bounds(probes: _Probes, outer: OuterEdges, vertices: Vertices) -> _Bounds:
 
     # Beside a detached end the face is a wall, and the true surface may end at the edge's own height.
     is_attached = ((vertices.cosines[edges.tail] > 0) & (vertices.cosines[edges.head] > 0))[edge]
+    # On a curve the surface follows g between such ends, even if they are too near for round-off to show a bulge.
+    highest[is_attached & probes.is_curved & (bulge == 0)] = np.inf
     lowest = np.where(is_attached, computed, np.minimum(chord, computed))
     lowest -= probes.parabola * edges.height_errors[edge] / _AS_INNER
     return _Bounds(computed, np.minimum(probes.g, lowest), np.minimum(probes.g, highest), slopes, is_attached)

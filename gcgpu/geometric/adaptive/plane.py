@@ -141,38 +141,38 @@ class SolvedPlane:
     def __init__(self, level: PlaneLevel) -> None:
         self._levels, self._task, self._total = level.levels, level.task, level.total
         equations = level.equations
-        self._relief = equations.relief
+        self._height_scale = equations.height_scale
         self._g = equations.host_obstacle[equations.partition.interior_count :]
 
         heights = self._take_faces(level)
         largest_gap = self._compute_indicators(level, heights)
-        mesh = self._mesh
+        mesh = self.mesh
         uses = np.bincount(mesh.triangles.ravel(), minlength=level.count)
         self._is_vertex = mesh.everywhere(uses[mesh.nodes.labels] > 0)
         self.count = int(np.count_nonzero(self._is_vertex))
 
-        self._round_off = RoundOff.of(self._task.problem, self._vertices.heights + self._levels.boundary.base)
-        steepest = STEEPEST * (1 + float(np.ptp(self._vertices.heights)))
-        self._inner_priorities = self._splittable(self._inner, _SHORTEST * self._round_off.position)
-        self._inner_priorities *= self._inner.slopes < steepest
-        self._outer_priorities = _OUTER_PRIORITY * self._splittable(self._outer, self._levels.boundary.shortest)
+        self._round_off = RoundOff.of(self._task.problem, self.vertices.heights + self._levels.boundary.base)
+        steepest = STEEPEST * (1 + float(np.ptp(self.vertices.heights)))
+        self._inner_priorities = self._splittable(self.inner, _SHORTEST * self._round_off.position)
+        self._inner_priorities *= self.inner.slopes < steepest
+        self._outer_priorities = _OUTER_PRIORITY * self._splittable(self.outer, self._levels.boundary.shortest)
         self.priorities = np.append(self._inner_priorities, self._outer_priorities)
         self.components = self._components(level, largest_gap)
 
     def refined(self, task: Task, targets: Targets) -> PlaneLevel:
-        inner = self._inner.picked(self._inner_priorities > targets.threshold)
-        outer = self._outer.picked(self._outer_priorities > targets.threshold)
-        mesh, prolonged = split(self._mesh, self._vertices, self._is_vertex, inner, outer)
+        inner = self.inner.picked(self._inner_priorities > targets.threshold)
+        outer = self.outer.picked(self._outer_priorities > targets.threshold)
+        mesh, prolonged = split(self.mesh, self.vertices, self._is_vertex, inner, outer)
         return PlaneLevel(self._levels, task, mesh, targets, prolonged, self._total)
 
     def outcome(self) -> Outcome:
-        mesh, comm, base = self._mesh, self._mesh.comm, self._levels.boundary.base
+        mesh, comm, base = self.mesh, self.mesh.comm, self._levels.boundary.base
         nodes = mesh.nodes
         errors = np.zeros(len(mesh.points))
-        for edges in (self._inner, self._outer):
+        for edges in (self.inner, self.outer):
             np.maximum.at(errors, edges.tail, edges.indicators)
             np.maximum.at(errors, edges.head, edges.indicators)
-        own = nodes.points, self._vertices.heights[nodes.labels], self._g, comm.maxima(errors)[nodes.labels]
+        own = nodes.points, self.vertices.heights[nodes.labels], self._g, comm.maxima(errors)[nodes.labels]
 
         with comm.together():
             extra = self._detached_samples()
@@ -180,61 +180,61 @@ class SolvedPlane:
         room = ((self._task.goal and self._task.goal.max_nodes) or np.inf) - len(mesh.points)
         is_added = comm.rank == comm.size - 1 and sum(len(part[0]) for part in parts) <= room  # last: no label changes
         points, heights, g, errors = map(np.concatenate, zip(own, *parts * is_added, strict=True))
-        values, detached = detached_nodes(self._task.problem, heights, base, g + base, self._relief)
+        values, detached = detached_nodes(self._task.problem, heights, base, g + base, self._height_scale)
         return Outcome(points, nodes.interior_count, values, detached, mesh.own_triangles.astype(np.int64), errors)
 
     def _take_faces(self, level: PlaneLevel) -> Floats:
         """Join the nodes by the faces of the solved polyhedron, and return the own nodes' heights."""
         heights, faces, do_cells_agree = polyhedron_of(level.solver.surface)
-        self._mesh = level.mesh.joined_by(faces.astype(level.mesh.triangles.dtype))
+        self.mesh = level.mesh.joined_by(faces.astype(level.mesh.triangles.dtype))
         is_first = np.isnan(level.prolonged.before).all()  # there is no other level to fall back on
-        if not (do_cells_agree or is_first or self._mesh.tiles(self._task.problem.region.centre)):
+        if not (do_cells_agree or is_first or self.mesh.tiles(self._task.problem.region.centre)):
             raise Stalled("round-off leaves gaps between the faces of the polyhedron")
         return heights
 
     def _compute_indicators(self, level: PlaneLevel, heights: Floats) -> float:
         """Return the most by which g lies above this rank's outer edges."""
-        mesh, boundary, targets = self._mesh, self._levels.boundary, level.targets
+        mesh, boundary, targets = self.mesh, self._levels.boundary, level.targets
         lumped = lump(mesh, self._levels.features, _ROUGH * targets.quadrature_error * level.total)
         turns = np.append(np.zeros(mesh.interior_total), boundary.turns_at(mesh.points[mesh.interior_total :]))
         is_needed = level.quadrature_error or targets.height_weight < 1
         responses = level.solver.response() if is_needed else 0 * level.equations.masses
-        self._vertices = vertices_of(mesh, level.solver.surface, heights, responses, turns)
-        indicator = Indicator(mesh, lumped, self._vertices, targets)
+        self.vertices = vertices_of(mesh, level.solver.surface, heights, responses, turns)
+        indicator = Indicator(mesh, lumped, self.vertices, targets)
 
         triangle, tail, head = mesh.outer_edges
         own = mesh.owns(np.minimum(tail, head))
         is_ear = mesh.triangles[triangle[own]].min(axis=1) >= mesh.interior_total
         outer = OuterEdges(indicator.outer_edges(own), lumped.slivers[own].sum(axis=1), is_ear)
         with mesh.comm.together():
-            self._outer, largest_gap = boundary_indicators(
-                self._task.problem.region, boundary, mesh.points, self._vertices, outer, targets
+            self.outer, largest_gap = boundary_indicators(
+                self._task.problem.region, boundary, mesh.points, self.vertices, outer, targets
             )
-        self._inner = indicator.inner_edges()
+        self.inner = indicator.inner_edges()
         return largest_gap
 
     def _splittable(self, edges: Edges, shortest: float) -> Floats:
         """The edges' indicators, but zero where round-off would spoil a new node."""
-        halves = (edges.new_points - self._mesh.points.take(end, axis=0) for end in (edges.tail, edges.head))
+        halves = (edges.new_points - self.mesh.points.take(end, axis=0) for end in (edges.tail, edges.head))
         is_long = np.minimum(*(np.hypot(*half.T) for half in halves)) > shortest
         return edges.indicators * (is_long & (edges.height_errors > self._round_off.at_slopes(edges.slopes)))
 
     def _components(self, level: PlaneLevel, largest_gap: float) -> ErrorComponents:
-        comm, targets, heights = self._task.comm, level.targets, self._vertices.heights
-        indicator, place = max(comm.allgather(max(_worst(self._inner), _worst(self._outer))))
-        weights = targets.weights(self._vertices.flattest)
+        comm, targets, heights = self._task.comm, level.targets, self.vertices.heights
+        indicator, place = max(comm.allgather(max(_worst(self.inner), _worst(self.outer))))
+        weights = targets.weights(self.vertices.flattest)
         change, bulk_change = changes(heights, level.prolonged.before, weights)
 
-        ends = np.stack([self._outer.tail, self._outer.head])
-        along = np.subtract(*heights[ends]) / np.hypot(*np.subtract(*self._mesh.points[ends]).T)
-        across = comm.max(max(np.abs(each.slopes).max(initial=0) for each in (self._inner, self._outer)))
+        ends = np.stack([self.outer.tail, self.outer.head])
+        along = np.subtract(*heights[ends]) / np.hypot(*np.subtract(*self.mesh.points[ends]).T)
+        across = comm.max(max(np.abs(each.slopes).max(initial=0) for each in (self.inner, self.outer)))
         slope_weight = max(1 / np.hypot(1, across), targets.height_weight)
         return ErrorComponents(
             indicator=indicator,
             place=np.array(place),
             change=change,
             bulk_change=bulk_change,
-            sensitivity=float(np.max(weights * np.abs(self._vertices.responses))),
+            sensitivity=float(np.max(weights * np.abs(self.vertices.responses))),
             quadrature_error=level.quadrature_error,
             round_off=self._round_off.height + self._round_off.position * across * slope_weight,
             height_range=float(np.ptp(heights)),
@@ -244,12 +244,12 @@ class SolvedPlane:
         )
 
     def _singularity(self) -> Singularity | None:
-        comm, points, vertices = self._task.comm, self._mesh.points, self._vertices
-        gap_error = _GAP_ERROR * comm.max(self._inner.height_errors.max(initial=0))
+        comm, points, vertices = self._task.comm, self.mesh.points, self.vertices
+        gap_error = _GAP_ERROR * comm.max(self.inner.height_errors.max(initial=0))
         with comm.together():
             own = [
-                tallest_spike(self._task.problem, points, vertices, self._outer, gap_error),
-                tallest_jump(self._levels.boundary, points, vertices, self._outer, self._outer_priorities > 0),
+                tallest_spike(self._task.problem, points, vertices, self.outer, gap_error),
+                tallest_jump(self._levels.boundary, points, vertices, self.outer, self._outer_priorities > 0),
             ]
         found = [each for part in comm.allgather(own) for each in part if each is not None]
         return max(found, key=lambda each: each.height, default=None)
@@ -259,8 +259,8 @@ class SolvedPlane:
 
         They are no part of the mesh, but the solution lists them. Return them with their heights, g and indicators.
         """
-        edges, region, heights = self._outer, self._task.problem.region, self._vertices.heights
-        start, end = self._mesh.points[edges.tail], self._mesh.points[edges.head]
+        edges, region, heights = self.outer, self._task.problem.region, self.vertices.heights
+        start, end = self.mesh.points[edges.tail], self.mesh.points[edges.head]
         parts = np.ceil(np.hypot(*(end - start).T) / (1.01 * self._task.h)).astype(int).clip(1)
         edge = np.repeat(np.arange(len(parts)), parts - 1)
         along = spans(np.ones_like(parts), parts) / parts[edge]

@@ -15,6 +15,7 @@ from .vertices import Vertices
 
 _SHEER = 1e3  # tuned: a detached edge whose slope is this many times the range of heights goes on steepening
 _TALL = 0.01  # of the range of heights: a smaller rise may still be the last step of a continuous surface
+_SHORT = 1e-5  # the boundary bulges from such an edge by little more than round-off, so no node on it is a vertex
 _SPIKE_MARGIN = 10  # on that slope, for a spike whose height is only predicted
 _RADII = 32  # at which κ is sampled along a spike
 
@@ -22,21 +23,25 @@ _RADII = 32  # at which κ is sampled along a spike
 def tallest_jump(
     boundary: SampledBoundary, points: Floats, vertices: Vertices, outer: Edges, is_splittable: Flags
 ) -> Singularity | None:
-    """An outer edge whose rise has stayed tall while its length fell to next to nothing."""
+    """An outer edge whose rise has stayed while its length fell to next to nothing."""
     ends = np.stack([outer.tail, outer.head])
     height_range = float(np.ptp(vertices.heights))
     rises = np.abs(np.subtract(*vertices.heights[ends]))
-    slopes = rises / np.hypot(*np.subtract(*points[ends]).T)
-    is_stuck = (~is_splittable | (slopes > STEEPEST_TALL / 3 * height_range)) & (outer.height_errors > rises / 10)
-    is_sheer = (vertices.cosines[ends] == 0).any(axis=0) & (slopes > _SHEER * height_range)
-    found = np.flatnonzero((rises > _TALL * height_range) & (is_stuck | is_sheer))
+    lengths = np.hypot(*np.subtract(*points[ends]).T)
+    is_tall = rises > _TALL * height_range
+    is_shortest = np.where(is_tall, rises > STEEPEST_TALL / 3 * height_range * lengths, lengths < _SHORT)
+    is_stuck = (is_shortest | ~is_splittable) & (outer.height_errors > rises / 10)
+    is_sheer = (vertices.cosines[ends] == 0).any(axis=0) & (rises > _SHEER * height_range * lengths)
+    found = np.flatnonzero(is_stuck | (is_sheer & is_tall))
     if not len(found):
         return None
     at = found[rises[found].argmax()]
+    step, place = boundary.jump(*points[ends[:, at]]), points[ends[:, at]].mean(axis=0)
+    if not (step or is_tall[at]):
+        return None
     corner = ends[vertices.corner_gaps[ends[:, at]].argmax(), at]
     if vertices.corner_gaps[corner] > 0:
         return Singularity("corner", float(vertices.corner_gaps[corner]), points[corner])
-    step, place = boundary.jump(*points[ends[:, at]]), points[ends[:, at]].mean(axis=0)
     return Singularity("jump in g", step, place) if step else Singularity("jump in u", float(rises[at]), place)
 
 

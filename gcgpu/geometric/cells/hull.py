@@ -82,7 +82,7 @@ def _along_curve(editor: AdjacencyEditor, points: Floats) -> tuple[Integers, Arr
     return order, backend.indices(partition.box_planes + nearest_along(nodes, node_keys, points[order], keys[order]))
 
 
-class _Basis(NamedTuple):
+class _SimplexBasis(NamedTuple):
     """Of each of some queries. Its edges lead from the first site, which is a node, to the n others."""
 
     sites: list[Array]
@@ -177,7 +177,7 @@ class _SimplexSearch:
         self._bases = self._assign(self._bases, queries, nodes_first)
         return moves
 
-    def _entering(self, queries: Array, basis: _Basis, longest: int) -> Array:
+    def _entering(self, queries: Array, basis: _SimplexBasis, longest: int) -> Array:
         """The hint that is deepest below the basis's plane, or else such a neighbour of its nodes, or else NOTHING."""
         backend, xp, take = self.backend, self.backend.xp, self.backend.take
         editor = self._editor
@@ -198,7 +198,7 @@ class _SimplexSearch:
         site = xp.where(xp.max(depth, axis=0) > 0, chosen(backend, site, xp.argmax(depth, axis=0)), NOTHING)
         return xp.where(hint_depth > 0, hint, site)
 
-    def _deepest(self, basis: _Basis, which: Array, candidates: Array, present: Array) -> tuple[Array, Array]:
+    def _deepest(self, basis: _SimplexBasis, which: Array, candidates: Array, present: Array) -> tuple[Array, Array]:
         """The greatest depth below the planes of `which` bases, or 0, and the candidate that has it.
 
         A depth is Σ (its edge's coordinate along an edge of the basis) · (that edge's rise) − (its own rise).
@@ -217,7 +217,7 @@ class _SimplexSearch:
         depth = xp.where(may_enter, depth, 0.0)
         return xp.max(depth, axis=0), chosen(self.backend, candidates, xp.argmax(depth, axis=0))
 
-    def _basis(self, queries: Array) -> _Basis:
+    def _basis(self, queries: Array) -> _SimplexBasis:
         """The inverse is the adjugate over the determinant."""
         sites = self._columns(self._bases, queries)
         edges, rises = zip(*(self._edge(sites[0], site) for site in sites[1:]), strict=True)
@@ -226,16 +226,16 @@ class _SimplexSearch:
         else:
             adjugate = [_cross(edges[(k + 1) % 3], edges[(k + 2) % 3]) for k in range(3)]
         determinant = dot(adjugate[0], edges[0])
-        return _Basis(sites, [[each / determinant for each in row] for row in adjugate], list(rises))
+        return _SimplexBasis(sites, [[each / determinant for each in row] for row in adjugate], list(rises))
 
-    def _weights_of(self, basis: _Basis, offset: list[Array], total: Array | float = 1.0) -> list[Array]:
+    def _weights_of(self, basis: _SimplexBasis, offset: list[Array], total: Array | float = 1.0) -> list[Array]:
         """The offset's coordinates along the edges; and before them, what those of the nodes leave of `total`."""
         xp = self.backend.xp
         weights = [dot(dual, offset) for dual in basis.duals]
         pairs = zip(basis.sites[1:], weights, strict=True)
         return [total - sum(xp.where(self._is_node(site), weight, 0.0) for site, weight in pairs), *weights]
 
-    def _offsets(self, points: Array, queries: Array, basis: _Basis) -> list[Array]:
+    def _offsets(self, points: Array, queries: Array, basis: _SimplexBasis) -> list[Array]:
         """From the first site of each basis."""
         records = self._editor.records_of(basis.sites[0])
         return [each - records[:, axis] for axis, each in enumerate(self._columns(points, queries))]

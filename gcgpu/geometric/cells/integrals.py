@@ -50,7 +50,7 @@ class Nesting:
         return self.cells.sums(*self.facets.sums(*of_sides))
 
 
-class Integrals(NamedTuple):
+class CellIntegrals(NamedTuple):
     curvature: Array
     """μ of each cell."""
     of_facet: Array
@@ -76,7 +76,7 @@ def gathered(backend: Backend, vector: list[Array], indices: Array) -> list[Arra
     return [backend.take(each, indices) for each in vector]
 
 
-def integrate(backend: Backend, sides: Sides, nesting: Nesting, far: Array) -> Integrals:
+def integrate(backend: Backend, sides: Sides, nesting: Nesting, far: Array) -> CellIntegrals:
     """Both forms are evaluated, and each cell takes one. A corner with w ≤ `far` lies on the bounding box."""
     xp = backend.xp
     start = _corner(xp, sides, sides.low)
@@ -94,7 +94,7 @@ def integrate(backend: Backend, sides: Sides, nesting: Nesting, far: Array) -> I
     is_large = wide_sides > 0
     (of_facet,) = nesting.facets.sums(xp.where(backend.take(is_large, sides.cell), closed_of_facet, series_of_facet))
     mean_slope = [each / (total + TINY) for each in moments]
-    return Integrals(xp.where(is_large, closed, series), of_facet, is_large, total > 0, mean_slope)
+    return CellIntegrals(xp.where(is_large, closed, series), of_facet, is_large, total > 0, mean_slope)
 
 
 def _corner(xp: Any, sides: Sides, s: Array) -> _Corner:

@@ -11,7 +11,7 @@ from ...solvers.rows import lengths_of
 from . import kernels
 from .adjacency import Adjacency, AdjacencyEditor
 from .clipping import Clipped, clip
-from .integrals import Integrals, Nesting, integrate
+from .integrals import CellIntegrals, Nesting, integrate
 from .kernels import CURVATURE, DIAGONAL, FAR, KIND, LARGE_CELL, MEAN_SLOPE, NO_CELL, NOISE, NOTHING, REDUNDANT
 from .violators import deepest_violators
 
@@ -151,7 +151,7 @@ def _boundary_round_off(backend: Backend, diagonal: Array, mean_slope: list[Arra
 
 
 def _is_vertex(
-    editor: AdjacencyEditor, rows: Array, integrals: Integrals, diagonal: Array, facets: Array, far: Array
+    editor: AdjacencyEditor, rows: Array, integrals: CellIntegrals, diagonal: Array, facets: Array, far: Array
 ) -> Array:
     """A cell that lies out at the bounding box, or has too few facets to close, is round-off.
 

@@ -1,6 +1,7 @@
 """The curvature within each triangle of a mesh, and the nodes' masses ∫κφᵢ, where φᵢ is a node's hat function.
 
 Hat functions follow the triangles, which are as long and thin as the surface needs. Voronoi cells are not.
+See docs/method.md#masses.
 """
 
 from collections.abc import Iterator
@@ -15,8 +16,8 @@ from ...problems.integration.quadrature import integrate
 from ..meshes.triangulation import Triangulation, cross
 from .voronoi import sliver_pieces
 
-_BATCH = 2**14
-_LEAST_BUDGET = 2**16
+_BATCH = 2**14  # triangles whose temporaries stay in a CPU's cache
+_LEAST_BUDGET = 2**16  # pieces that the quadrature may cut
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def lump(mesh: Triangulation, features: Features, goal: float) -> LumpedMasses:
     origins, budget = points.take(np.append(triangles[:, 0], tail), axis=0), max(_LEAST_BUDGET, len(points))
     found = integrate(features, mesh.comm, len(origins), pieces(), goal, budget, origins)
     assert found.moments is not None
+    # A hat function is affine, so ∫κφᵢ is the mass times the barycentric coordinate of the centre of mass.
     corners = np.empty((count, 3))
     for block in blocks:
         a, b, c = points.take(triangles[block].T, axis=0)
@@ -63,10 +65,11 @@ def lump(mesh: Triangulation, features: Features, goal: float) -> LumpedMasses:
 
 
 def slope_weighted(parts: Floats, cosines: Floats) -> Floats:
-    """The masses that cells give to their corners, a row for each corner, moved away from the steeper corners.
+    """The masses that simplices give to their corners, a row for each corner, in the proportions mᵢ (cᵢ + c̄).
 
-    That is how a sphere's inscribed polyhedron shares them. By hat functions alone, the nodes next to a wall lie too
-    low by errors that add up to several times the largest sag.
+    cᵢ is the cosine of the slope, and c̄ its mean. That is how the polyhedron inscribed in a sphere shares them: in 1D,
+    an arc's sine grows by about (3c₀ + c₁)/8 of its angle on the half next to the end 0. By hat functions alone,
+    the nodes next to a wall lie too low by errors that add up to several times the largest indicator.
     """
     moved = parts * (cosines + cosines.mean(axis=0) + 1e-30)
     return moved * (parts.sum(axis=0) / (moved.sum(axis=0) + 1e-300))

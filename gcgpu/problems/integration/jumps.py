@@ -45,7 +45,7 @@ class JumpRule(NamedTuple):
     errors: Floats
 
 
-class _Triangles(NamedTuple):
+class _Crossed(NamedTuple):
     """Those that a jump may cross, with the apex as their first corner."""
 
     which: Integers
@@ -60,8 +60,8 @@ class _Triangles(NamedTuple):
     def sides(self) -> Floats:
         return self.corners[1:] - self.corners[0]
 
-    def pick(self, kept: Flags) -> _Triangles:
-        return _Triangles(
+    def pick(self, kept: Flags) -> _Crossed:
+        return _Crossed(
             self.which[kept], self.corners[:, kept], self.values[:, kept], self.threshold[kept], self.is_apex_high[kept]
         )
 
@@ -102,7 +102,7 @@ def jump_rule(curvature: Curvature, corners: Floats, central: Floats) -> JumpRul
     return JumpRule(triangles.which[kept], parts.centroids[:, kept], integrals[:, kept], errors[kept])
 
 
-def _candidates(curvature: Curvature, corners: Floats, central: Floats) -> _Triangles:
+def _candidates(curvature: Curvature, corners: Floats, central: Floats) -> _Crossed:
     """On a slope, the centre has the corners' mean. Across a jump, it misses that by a third of the jump or more."""
     centres = corners.mean(axis=0)
     corners = centres + _SHRINK * (corners - centres)
@@ -116,10 +116,10 @@ def _candidates(curvature: Curvature, corners: Floats, central: Floats) -> _Tria
     is_apex_high = is_high.sum(axis=0) == 1
     apex = (is_high == is_apex_high).argmax(axis=0)
     order = (apex + np.arange(3)[:, None]) % 3
-    return _Triangles(which, corners[order, which], values[order, which], threshold, is_apex_high)
+    return _Crossed(which, corners[order, which], values[order, which], threshold, is_apex_high)
 
 
-def _bisect(curvature: Curvature, triangles: _Triangles, rays: Floats, low: Floats, steps: range) -> Floats:
+def _bisect(curvature: Curvature, triangles: _Crossed, rays: Floats, low: Floats, steps: range) -> Floats:
     """Narrow down the t at which apex + t·ray meets the jump. Before step k, that lies between low and low + 2⁻ᵏ."""
     for step in steps:
         middle = low + 2.0 ** -(step + 1)
@@ -128,17 +128,17 @@ def _bisect(curvature: Curvature, triangles: _Triangles, rays: Floats, low: Floa
     return low
 
 
-def _across(curvature: Curvature, triangles: _Triangles, low: Floats, width: float) -> Floats:
+def _across(curvature: Curvature, triangles: _Crossed, low: Floats, width: float) -> Floats:
     """κ at the near and the far end of a bracket on each of the apex's sides."""
     brackets = np.stack([low, low + width])
     return _sample(curvature, triangles.corners[0] + brackets[..., None] * triangles.sides)
 
 
-def _is_clean(triangles: _Triangles, jump: Floats) -> Flags:
+def _is_clean(triangles: _Crossed, jump: Floats) -> Flags:
     return jump > _CLEAN * np.ptp(triangles.values, axis=0)
 
 
-def _parts(curvature: Curvature, triangles: _Triangles, crossings: Floats) -> _Parts:
+def _parts(curvature: Curvature, triangles: _Crossed, crossings: Floats) -> _Parts:
     """The formulas of the module's docstring, given A and B."""
     a, b = crossings
     sides = triangles.sides

@@ -44,3 +44,8 @@ def solved_level(problem, h=1 / 6, refinements=0, height_weight=1.0):
                 largest = solved.components.indicator
                 level = solved.refined(task, targets._replace(threshold=largest / 2.5, last_indicator=largest))
     return level
+
+
+def assessed(level):
+    with np.errstate(all="ignore"):
+        return level.solved()
