@@ -1,9 +1,9 @@
 """Solves to a tolerance: is the estimate honest, and what does it cost?
 
-python -m bench.accuracy [--measure deviation] [--count 200] [--first 10000]   seeded problems with exact solutions
+python -m bench.accuracy [--measure deviation] [--count 200] [--first 20000]   seeded problems with exact solutions
 python -m bench.accuracy --gallery [--tolerance 1e-4]
 
-The estimator's constants were tuned on seeds below 1,000.
+The estimator's constants and its heuristics were tuned on seeds below 11,000.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ def seeded(measure: str, seeds: range) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measure", choices=("accuracy", "deviation"), default="accuracy")
-    parser.add_argument("--first", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=20_000)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--gallery", action="store_true")
     parser.add_argument("--tolerance", "--accuracy", type=float, default=1e-4, help="for the gallery")

@@ -23,7 +23,7 @@ _LARGEST_MEAN_HEIGHT = 1e3  # a cap, so that a few vast heights do not set the p
 
 # Tuned. A simplex between boundary nodes is flat to round-off below the first thickness, and counts in full from about
 # the second.
-_FLAT = 1e-10
+FLAT = 1e-10
 _SOLID = 1e-7
 
 _CHECKSUM_SPREAD = 4096  # multiplies a sum of hashes, so that its fraction comes from their lower bits
@@ -93,7 +93,7 @@ def _simplices(adjacency: Adjacency, interior_total: int) -> tuple[Integers, boo
 
     # Nodes of a straight side may or may not span a simplex, which has no volume.
     on_boundary = np.flatnonzero(lowest >= interior_total)
-    checksums[on_boundary] *= ((_thickness(records[sites[:, on_boundary], :n]) - _FLAT) / _SOLID).clip(0, 1)
+    checksums[on_boundary] *= ((_thickness(records[sites[:, on_boundary], :n]) - FLAT) / _SOLID).clip(0, 1)
     is_own = (labels[0] == lowest) & (checksums > 0)
     total = partition.comm.sum(float(np.sum(checksums * ((n + 1) * is_own - 1))))
 

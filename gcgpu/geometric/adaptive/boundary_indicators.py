@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Flags, Floats, Integers
 from ...geometry.region import Region
 from ...results.polyhedron import STEEPEST_BEYOND
+from ..faces import FLAT
 from ..meshes.triangulation import cross
 from .boundary import SampledBoundary
 from .indicators import Edges
@@ -88,6 +89,7 @@ def boundary_indicators(
     corner_gaps = np.maximum(vertices.corner_gaps[edges.tail], vertices.corner_gaps[edges.head])
     heights = _start_heights(probes, bounds, edges)
     is_allowed = _is_allowed(probes, heights, boundary.shortest, float(np.ptp(vertices.heights)))
+    is_allowed &= ~(outer.is_ear[probes.edge] & probes.is_curved & (probes.bulge < 2 * FLAT))  # it would have no face
     best = _best_probes(probes, bounds, errors, is_allowed, len(edges.tail))
     judged = Edges(
         edges.tail,

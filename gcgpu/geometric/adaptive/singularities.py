@@ -15,7 +15,6 @@ from .vertices import Vertices
 
 _SHEER = 1e3  # tuned: a detached edge whose slope is this many times the range of heights goes on steepening
 _TALL = 0.01  # of the range of heights: a smaller rise may still be the last step of a continuous surface
-_SHORT = 1e-5  # the boundary bulges from such an edge by little more than round-off, so no node on it is a vertex
 _SPIKE_MARGIN = 10  # on that slope, for a spike whose height is only predicted
 _RADII = 32  # at which κ is sampled along a spike
 
@@ -29,10 +28,11 @@ def tallest_jump(
     rises = np.abs(np.subtract(*vertices.heights[ends]))
     lengths = np.hypot(*np.subtract(*points[ends]).T)
     is_tall = rises > _TALL * height_range
-    is_shortest = np.where(is_tall, rises > STEEPEST_TALL / 3 * height_range * lengths, lengths < _SHORT)
-    is_stuck = (is_shortest | ~is_splittable) & (outer.height_errors > rises / 10)
-    is_sheer = (vertices.cosines[ends] == 0).any(axis=0) & (rises > _SHEER * height_range * lengths)
-    found = np.flatnonzero(is_stuck | (is_sheer & is_tall))
+    is_detached = (vertices.cosines[ends] == 0).any(axis=0)
+    is_steepest = rises > STEEPEST_TALL / 3 * height_range * lengths
+    is_stuck = (is_steepest | ~is_splittable) & (outer.height_errors > rises / 10)
+    is_sheer = rises > _SHEER * height_range * lengths
+    found = np.flatnonzero((is_stuck & (is_tall | ~is_detached)) | (is_tall & is_detached & is_sheer))
     if not len(found):
         return None
     at = found[rises[found].argmax()]

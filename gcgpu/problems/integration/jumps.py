@@ -102,6 +102,19 @@ def jump_rule(curvature: Curvature, corners: Floats, central: Floats) -> JumpRul
     return JumpRule(triangles.which[kept], parts.centroids[:, kept], integrals[:, kept], errors[kept])
 
 
+def grazing_errors(curvature: Curvature, corners: Floats, at_corners: Floats) -> Floats:
+    """What a curved jump may hide in each triangle, over its area, by entering and leaving through one side.
+
+    No corner shows that, but the middle of the side mostly does. A mesh's edges run along such jumps.
+    """
+    centres = corners.mean(axis=0)
+    at_middles = _sample(curvature, centres + _SHRINK * ((corners + np.roll(corners, 1, axis=0)) / 2 - centres))
+    lowest, highest = at_corners.min(axis=0), at_corners.max(axis=0)
+    beyond = np.maximum(at_middles.max(axis=0) - highest, lowest - at_middles.min(axis=0))
+    # On a smooth crest too the middle lies beyond the corners, but by no fair part of κ.
+    return np.where(beyond > highest / 10 + (highest - lowest), beyond / 4, 0.0)
+
+
 def _candidates(curvature: Curvature, corners: Floats, central: Floats) -> _Crossed:
     """On a slope, the centre has the corners' mean. Across a jump, it misses that by a third of the jump or more."""
     centres = corners.mean(axis=0)

@@ -20,6 +20,8 @@ _RATIO = 4  # between the depths on a ray
 _GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples stagger the rays' depths evenly
 _ROUGH = 0.01  # the departure from a linear κ that makes a layer, as a share of κ. Tuned, as for the grid
 _ROUGH_IN_TABLE = 0.5  # since noise in a table gives smaller ones everywhere
+_GRADUAL = 3  # from one depth to the next, the departure of √d grows twofold, and that of a smooth κ sixteenfold
+_STRONG = 0.1  # tuned. A κ that vanishes as √d departs by a quarter.
 _FAINT = 1e-4  # of the mean of κ: smaller departures never count
 _FIT_RATIO = 16  # between the depths at which a power law is fitted, which keeps round-off out of its exponent
 _DIVERGENT = 0.999  # an exponent that is 1 but for that round-off
@@ -61,7 +63,10 @@ class BoundaryLayer:
         # With r the ratio, κ(d) − (1 + 1/r) κ(rd) + κ(r²d)/r vanishes where κ is linear in the depth.
         departures = np.abs(values[:-2] - (1 + 1 / _RATIO) * values[1:-1] + values[2:] / _RATIO)
         share = _ROUGH_IN_TABLE if isinstance(problem.original.curvature, Samples) else _ROUGH
-        is_rough = (departures > share * np.maximum(values[:-2], values[2:]) + _FAINT * mean).any(axis=0)
+        # A departure that fades as slowly as √d shows at every depth, so the usual rule sees it unless it is strong.
+        is_gradual = np.vstack([np.zeros(len(spokes), bool), departures[1:] < _GRADUAL * departures[:-1]])
+        shares = np.where(is_gradual, max(share, _STRONG), share)
+        is_rough = (departures > shares * np.maximum(values[:-2], values[2:]) + _FAINT * mean).any(axis=0)
         self.exists = bool(is_rough.any())
         self._rough_points = KDTree(region.centre + spokes[is_rough])
         self._width = 2 * _DEEPEST[n] * region.radius

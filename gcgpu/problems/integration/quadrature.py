@@ -18,8 +18,9 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Integers
 from ...backends.communicator import Communicator
+from ..samples import Samples
 from .features import Features
-from .jumps import jump_rule
+from .jumps import grazing_errors, jump_rule
 from .layer import depths_of
 from .pieces import BATCH, Cubes, Pieces, Simplices, Slivers, squared_lengths, squared_sides
 from .rays import Bundles, bundle_rule
@@ -262,6 +263,10 @@ class _Quadrature:
         masses = values * volumes * np.array([1 - w, *[w / (n + 1)] * (n + 1)])[:, None]
         errors, is_smooth = _errors(values, volumes)
         if n == 2 and features.has_detail:
+            if not isinstance(features.problem.original.curvature, Samples):  # a table has no jumps
+                grazed = grazing_errors(features.curvature, corners, values[1:]) * volumes
+                is_smooth &= grazed == 0
+                errors = np.maximum(errors, grazed)
             rule = jump_rule(features.curvature, corners, values[0])
             crossed = rule.which
             points[:2, crossed] = rule.points
