@@ -14,6 +14,7 @@ from .level import ErrorComponents, Targets
 
 # The estimate. These were tuned on every level of 340 problems of bench/exact_problems.py.
 _HEIGHT_FACTOR, _DEVIATION_FACTOR = 2.4, 2.8  # the least estimate over the largest indicator, in each measure
+_HANGING_FACTOR = 1.0  # more for each row of a wall that the surface hangs from, since their errors add up
 _NODAL_SAFETY = 1.4  # on the error at the worst node
 _BULK_SAFETY = 2.2  # on that of most nodes, which falls more slowly near the limit of total curvature
 _UNCHECKED_FACTOR = 30.0  # until there are two changes to go by
@@ -158,6 +159,7 @@ class Estimate(NamedTuple):
 
     def _mesh_error(self, indicator: float, at_worst_node: float, at_most_nodes: float) -> float:
         least_factor = _HEIGHT_FACTOR if self.history.height_weight == 1 else _DEVIATION_FACTOR
+        least_factor += _HANGING_FACTOR * self.components.hanging
         return max(
             least_factor * indicator, indicator + max(_NODAL_SAFETY * at_worst_node, _BULK_SAFETY * at_most_nodes)
         )

@@ -68,6 +68,8 @@ class ErrorComponents:
     """The largest slope of a face."""
     largest_gap: float
     """The most by which g lies above the surface."""
+    hanging: float = 0.0
+    """Λ: by how many factors e the slope grows in the wall that the surface hangs from, as a mean round it."""
     singularity: Singularity | None = None
     """The tallest, if errors in height count."""
 

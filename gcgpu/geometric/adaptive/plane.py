@@ -229,6 +229,9 @@ class SolvedPlane:
         along = np.subtract(*heights[ends]) / np.hypot(*np.subtract(*self.mesh.points[ends]).T)
         across = comm.max(max(np.abs(each.slopes).max(initial=0) for each in (self.inner, self.outer)))
         slope_weight = max(1 / np.hypot(1, across), targets.height_weight)
+        on_boundary = slice(self.mesh.interior_total, None)
+        influences, own_weights = self.vertices.influences[on_boundary], weights[on_boundary] + 1e-300
+        hanging = influences * np.log(targets.weights(own_weights, influences) / own_weights)
         return ErrorComponents(
             indicator=indicator,
             place=np.array(place),
@@ -240,6 +243,7 @@ class SolvedPlane:
             height_range=float(np.ptp(heights)),
             steepest=float(np.hypot(across, comm.max(np.abs(along).max(initial=0)))),
             largest_gap=comm.max(largest_gap),
+            hanging=float(hanging[self._is_vertex[on_boundary]].mean()),
             singularity=self._singularity() if targets.height_weight else None,
         )
 

@@ -146,3 +146,11 @@ def test_a_plain_call_that_fell_back_resumes_and_says_so_again(tmp_path, caplog)
     assert len(seen) == 1 and "deviation" in caplog.text
     assert again.deviation_estimate == pytest.approx(first.deviation_estimate)
     falling_short(STEP, "Ask for a deviation", accuracy=1e-2, checkpoint=path)
+
+
+@pytest.mark.filterwarnings("ignore:.*of the limit")
+def test_at_the_limit_the_errors_of_all_the_walls_rows_are_counted():
+    """They add up to a shift of the whole surface, which falls more slowly than the indicators."""
+    problem = exact_case(10_009, steep=True).problem
+    solution = solve(problem, deviation=1e-3, fused=True)
+    assert 1.1 * true_deviation(solution, problem) <= solution.deviation_estimate <= 1e-3
