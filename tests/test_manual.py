@@ -17,6 +17,11 @@ pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def numbers_after(label, text):
     return [float(number) for number in re.findall(re.escape(label) + r" *(-?[\d.]*\d)", text)]
 
@@ -68,8 +73,7 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors_of(path)
 
 
 def test_the_wheel_holds_the_whole_package_and_its_command(tmp_path):
@@ -79,3 +83,11 @@ def test_the_wheel_holds_the_whole_package_and_its_command(tmp_path):
         entry_points = wheel.read(next(name for name in names if name.endswith("entry_points.txt"))).decode()
     assert {path.relative_to(ROOT).as_posix() for path in (ROOT / "gcgpu").rglob("*.py")} <= names
     assert "gcgpu = gcgpu.cli:main" in entry_points
+
+
+def test_the_code_points_to_sections_that_exist():
+    sources = "".join(path.read_text() for path in (ROOT / "gcgpu").rglob("*.py"))
+    pointers = set(re.findall(r"docs/([\w-]+\.md)#([\w-]+)", sources))
+    assert len(pointers) > 10
+    for page, anchor in pointers:
+        assert anchor in anchors_of(ROOT / "docs" / page)
