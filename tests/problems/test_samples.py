@@ -276,3 +276,14 @@ def test_a_reciprocal_unit_without_brackets_is_checked(tmp_path):
             problem(heading)
     with pytest.warns(UserWarning, match="something else"):
         problem("H")
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-5, 1e-7])
+def test_samples_in_a_tight_cluster_keep_their_own_values(width):
+    angles = np.arange(12) * np.pi / 6
+    centre, ticks = np.array([0.31, 0.47]), np.linspace(-1, 1, 11)
+    around = centre + width * np.column_stack([np.cos(angles), np.sin(angles)])
+    points = np.vstack([[(x, y) for x in ticks for y in ticks], around, centre])
+    samples = Samples(points, 1.0 * (np.arange(len(points)) == len(points) - 1))
+    assert samples(*centre) == pytest.approx(1)
+    assert samples(*(centre + around[0]) / 2) == pytest.approx(0.5, abs=1e-3)

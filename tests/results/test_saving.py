@@ -138,8 +138,17 @@ def test_version_2_files_still_open(tmp_path, name, dimension):
     solution = gcgpu.load(DATA / f"solution-v2-{name}.npz")
     assert solution.surface.mesh.triangles.shape[1] == dimension + 1
     assert solution([0.6, 0.0, 0.0][:dimension]) == pytest.approx(-0.8, abs=solution.error_estimate or 0.15)
-    assert solution.error_estimate == solution.history[-1].estimate
+    assert solution.error_estimate == solution.deviation_estimate == solution.history[-1].estimate
     assert (solution.error_estimate is None) == (solution.surface.errors is None) == (name == "solid")
+    solution.save(tmp_path / "again.npz")
+    assert_same(gcgpu.load(tmp_path / "again.npz"), solution)
+
+
+def test_version_3_files_still_open(tmp_path):
+    """Never write this file anew."""
+    solution = gcgpu.load(DATA / "solution-v3-deviation.npz")
+    assert solution([0.1, 0.0]) == pytest.approx(-(0.99**0.5), abs=solution.deviation_estimate)
+    assert solution.error_estimate > solution.deviation_estimate == solution.history[-1].estimate
     solution.save(tmp_path / "again.npz")
     assert_same(gcgpu.load(tmp_path / "again.npz"), solution)
 

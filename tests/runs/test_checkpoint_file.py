@@ -67,6 +67,29 @@ def test_version_2_files_still_resume(tmp_path, name, problem):
     assert np.abs(resumed.values - problem.exact(*resumed.points.T)).max() <= resumed.error_estimate <= 0.04
 
 
+@pytest.mark.parametrize(("name", "problem"), [("2d", gallery.detached_sphere()), ("1d", gallery.detached_arc())])
+@pytest.mark.slow
+def test_version_3_files_still_resume(tmp_path, name, problem):
+    """They hold level 2 of a solve to a deviation. Never write them anew."""
+    path, seen = shutil.copy(Path(__file__).parents[1] / "data" / f"checkpoint-v3-deviation-{name}.ckpt", tmp_path), []
+    resumed = solve(problem, deviation=0.02, checkpoint=path, callback=seen.append)
+    assert (seen[0].level, seen[0].nodes) == (2, resumed.history[-len(seen) - 1].nodes)
+    radii = np.linalg.norm(np.column_stack([resumed.points, resumed.values]), axis=1)
+    assert np.abs(radii - 1).max() <= resumed.deviation_estimate <= 0.02
+
+
+@pytest.mark.slow
+def test_a_version_2_file_of_a_problem_edited_between_its_nodes_gives_the_fresh_answer(tmp_path, caplog):
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint-v2-refined-2d.ckpt", tmp_path)
+    old = gallery.detached_sphere()
+    edited = Problem(
+        old.domain, lambda x, y: 1 + 0.2 / 0.006**2 * (np.hypot(x - 0.49, y - 0.014) < 0.006), old.boundary
+    )
+    resumed = solve(edited, deviation=0.02, checkpoint=path, fused=True)
+    assert "starts afresh" in caplog.text
+    assert resumed([0.5, 0]) == pytest.approx(solve(edited, deviation=0.02, fused=True)([0.5, 0]), abs=0.02)
+
+
 def test_no_file_yet(tmp_path):
     assert Checkpoint(tmp_path / "run.ckpt", FINGERPRINT, Communicator()).load(3) is None
     assert not os.listdir(tmp_path)
