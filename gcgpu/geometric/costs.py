@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from ..scheme import Task
 
+# Measured peaks, rounded: see docs/benchmarks.md.
 _BYTES_PER_NODE = {1: 300, 2: 1100, 3: 5000}
-_ARRAY_CODE_FACTOR = 3
+_ARRAY_CODE_FACTOR = 3  # for its temporaries
 _REFINING_FACTOR, _REPLICATED_BYTES = 1.6, 150  # the second is for each node, on every rank
 _MOST_NODES = 10**8  # on one rank, whose neighbours are numbered in 32 bits
 _WORK_PER_NODE = {1: 0, 2: 1.5, 3: 60}  # in array code, over that of a node of the wide stencil

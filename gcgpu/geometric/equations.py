@@ -176,7 +176,9 @@ class LowerHull:
     def laplacian(self, diagonal: Array) -> Matrix:
         """−∂μ/∂u, which is symmetric, but with this diagonal."""
         backend, adjacency = self.equations.backend, self.adjacency
-        columns = backend.xp.clip(adjacency.columns - adjacency.partition.box_planes, min=0)  # a wall's weight is zero
+        columns = backend.xp.clip(
+            adjacency.columns - adjacency.partition.box_planes, min=0
+        )  # the bounding box has weights of zero
         return Matrix(backend, diagonal, adjacency.starts, columns, self.weights, adjacency.halo)
 
     def checked(self) -> tuple[LowerHull, bool]:

@@ -16,10 +16,14 @@ from .starts import cold_start, given_start, refined_start
 
 Heights = Callable[[Floats], Floats]
 
-_COARSEST = {2: 200, 3: 1000}  # interior nodes with mass
-_COARSE_TOL = 1e-3
+# The coarser lattices only give a start, so these four decide the cost and not the answer.
+_COARSEST = {2: 200, 3: 1000}  # interior nodes with mass, from which a cold start is as quick
+_COARSE_TOL = 1e-3  # below the interpolation's own error
 _COARSE_STEPS = 100
-_LEAST_BUDGET = 2**16
+_ROUGH_GOAL = 1e-3  # the share of the total mass that they may miss
+_GOAL, _GOAL_OVER_H2 = 1e-5, 1e-2  # the same on the lattice that is asked for: well below the scheme's error of h²
+_LEAST_SPARE = 0.01  # of the limit. The surface responds to the total as one over what is spare, down to this.
+_LEAST_BUDGET = 2**16  # pieces that the quadrature may cut
 
 
 def equations_on(
@@ -27,9 +31,11 @@ def equations_on(
 ) -> Equations:
     """The total mass is far more accurate than the scheme, unless it is `rough`. Heights are measured from `base`."""
     comm, nodes, total = task.comm, layout.nodes, max(features.total, task.total_curvature)
-    spare = max(0.01, 1 - total / UNIT_BALL_VOLUME[nodes.points.shape[1]])
+    spare = max(_LEAST_SPARE, 1 - total / UNIT_BALL_VOLUME[nodes.points.shape[1]])
     goal, budget = (
-        (1e-3, _LEAST_BUDGET // 16) if rough else (min(1e-5, 1e-2 * h * h), max(_LEAST_BUDGET, nodes.total // 2))
+        (_ROUGH_GOAL, _LEAST_BUDGET // 16)
+        if rough
+        else (min(_GOAL, _GOAL_OVER_H2 * h * h), max(_LEAST_BUDGET, nodes.total // 2))
     )
     masses = integrate(features, comm, len(nodes.points), cell_pieces(layout), goal * spare * total, budget).masses
     total = comm.sum(masses.sum())

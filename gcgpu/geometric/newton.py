@@ -23,6 +23,7 @@ _SAFE_DEPTH, _LATTICE_DEPTH = 3e-3, 1e-3  # of a known local error, or else of a
 _REACH, _FARTHEST = 0.3, 0.4  # that a node falls by itself: of a known local error, and of the radius plus its height
 _FAINT = 1e-3  # of a step: a node whose mass asks for less depth than this may be hidden for a while
 _DEEPER = 10  # times as deep as the last time, that a hidden node is put
+_FIRST_DEPTH = 0.25  # of that depth, so that it stays clear of the node's neighbours
 
 # Round-off: ten units in the last place of an angle in a large cell, and fifty of the tallest height.
 _CURVATURE_NOISE, _HEIGHT_NOISE = 2e-15, 1e-14
@@ -30,7 +31,7 @@ _CLEAR = 4  # times the round-off, which a node's curvature must have to stay a 
 _NEAR = 1e-6  # a distance from which Newton's method converges at once, unless round-off is in its way
 _FLAT = 100  # distances are over this many ranges of heights where that is less than the radius
 _RESPONSE_REDUCTION = 0.03  # of the residual. The response is needed only roughly.
-_PATIENCE = 15  # idle steps in a row. It decides only how soon a solver that is stuck says so.
+_PATIENCE = 15  # futile steps in a row. It decides only how soon a solver that is stuck says so.
 
 
 class Start(NamedTuple):
@@ -92,7 +93,7 @@ class DampedNewton:
         xp, surface = self._xp, start.surface
         self._surface, self._active = start
         self._length = 1.0
-        self._nearest, self._idle_steps = math.inf, 0
+        self._nearest, self._futile_steps = math.inf, 0
         self._depths = self._local_error.safe_depths(surface)
         """The depth below its neighbours that each node's mass asks for, as last seen."""
         self._tried = xp.zeros_like(surface.heights)
@@ -121,6 +122,7 @@ class DampedNewton:
             distance = max(distance, self._check_adjacency(is_idle))
         if self._is_stuck(distance, has_moved) and not distance <= self.tol:
             self._start_again()
+            distance = math.inf  # that was of the surface which has been given up
         self.iteration += 1
         return Progress(self.iteration, residual / self._radius, distance)
 
@@ -188,7 +190,7 @@ class DampedNewton:
         depths = xp.minimum(self._depths, xp.clip(_DEEPER * self._tried, min=_FAINT * longest))
         self._tried = xp.where(surface.is_hidden, depths, 0.0)
         least = 2 * _HEIGHT_NOISE * self._tallest * xp.astype(surface.is_hidden, xp.float64)
-        return surface.moved_to(surface.hull() - self._tried / 4 - least)
+        return surface.moved_to(surface.hull() - _FIRST_DEPTH * self._tried - least)
 
     def _measure(self, step: Step, masses: Array, target: Array, is_idle: Array) -> tuple[float, float]:
         """The largest change that a node's own equation asks for, and the distance to the solution over `unit`.
@@ -220,11 +222,11 @@ class DampedNewton:
         return self._equations.maxima(xp.where(is_idle, 0.0, change))[0] / self.unit
 
     def _is_stuck(self, distance: float, has_moved: bool) -> bool:
-        """Count this step's progress. It is idle if it was short, or failed to halve a distance that is near."""
-        is_idle = distance == math.inf or self._length < SHORT or self._nearest / 2 < distance < _NEAR
-        self._idle_steps = self._idle_steps + 1 if is_idle else 0
+        """Count this step's progress. It is futile if it was short, or failed to halve a distance that is near."""
+        is_futile = distance == math.inf or self._length < SHORT or self._nearest / 2 < distance < _NEAR
+        self._futile_steps = self._futile_steps + 1 if is_futile else 0
         self._nearest = min(self._nearest, distance)
-        return not has_moved or self._idle_steps > _PATIENCE
+        return not has_moved or self._futile_steps > _PATIENCE
 
     def _start_again(self) -> None:
         if self._nearest < _NEAR:

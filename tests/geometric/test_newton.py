@@ -7,7 +7,7 @@ import gcgpu
 from gcgpu.geometric import newton
 from gcgpu.geometric.cells import repair
 from gcgpu.geometric.line_search import LineSearch
-from gcgpu.geometric.starts import completed
+from gcgpu.geometric.starts import cold_start, completed
 from tests.geometric.adaptive.levels import solved_level
 from tests.geometric.cells.hulls import SQUARE
 
@@ -73,3 +73,11 @@ def test_a_stuck_solver_far_from_the_solution_does_not_blame_round_off(monkeypat
     with pytest.raises(gcgpu.ConvergenceError, match="stuck") as caught:
         gcgpu.solve(gcgpu.gallery.cap(), accuracy=1e-2)
     assert "round-off" not in str(caught.value)
+
+
+def test_a_solver_that_starts_again_does_not_claim_to_be_near(cap, monkeypatch):
+    surface, _ = cap
+    equations = surface.equations
+    starts = iter([newton.Start(surface.moved_to(1.001 * surface.heights)), cold_start(equations)])
+    monkeypatch.setattr(LineSearch, "search", lambda *_: None)
+    assert newton.DampedNewton(equations, starts, 1.0, 0).advance(1).distance == np.inf

@@ -79,7 +79,8 @@ class Estimate(NamedTuple):
         """The largest error in height, whatever the measure.
 
         Bodies within δ of each other differ in height by at most δ√(1 + s²) where one has no slope above s. Within δ
-        of the boundary the true surface may climb on, but not above g. Nor can it leave the range of heights.
+        of the boundary the true surface may climb on, but not above g, which the computed one misses by its largest
+        gap and by as much again over that distance. Nor can it leave the range of heights by more than δ each way.
         """
         components = self.components
         by_slopes = 2 * self.total * math.hypot(1, components.steepest)
@@ -133,7 +134,10 @@ class Estimate(NamedTuple):
         return _SPARE * room / self._mesh_error(lag, amplification * lag, self.bulk_amplification)
 
     def next_threshold(self, tolerance: float) -> float:
-        """As few equal steps as lead to the final threshold; and after that, one that marks only the edges that lag."""
+        """As few equal steps as lead to the final threshold; and after that, one that marks only the edges that lag.
+
+        Those are split down to the usual lag of the final threshold, or further if the estimate asks for it.
+        """
         bulk, indicator = self.bulk_indicator, self.components.indicator
         final = max(self.final_threshold(tolerance), 1e-30 * bulk)
         if bulk * _SPARE <= final:

@@ -1,7 +1,8 @@
 """What the loop of refinement asks of one mesh, in 1D or 2D. Everything is in local units.
 
-Errors are in one measure throughout: the error in height times a weight, max(cos θ, ρ), where θ is the angle of the
-surface's slope. With ρ = 1 that is the error in height, and with ρ = 0 the deviation. See docs/method.md#the-measure.
+Errors are in one measure throughout: the error in height times `Targets.weights`. That is about max(cos θ, ρ), where θ
+is the angle of the surface's slope. With ρ = 1 it gives the error in height, and with ρ = 0 the deviation.
+See docs/method.md#the-measure.
 """
 
 from __future__ import annotations

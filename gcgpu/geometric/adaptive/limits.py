@@ -10,7 +10,7 @@ from .estimate import Estimate
 from .level import SolvedLevel
 
 # These decide only how soon a solve gives up, and none changes a result that it reaches.
-_TELLING = 20_000  # nodes, from which a forecast can be trusted and a surface is worth having
+_LARGE = 20_000  # nodes, from which a forecast can be trusted and a surface is worth having
 _FINE = 1e-8  # of the range of heights: an error that is as well worth having
 _HOPELESS = 3  # times the nodes that fit, which allows for the error of a forecast
 _LEAST_GROWTH = 1.05  # of a mesh that the limit holds back
@@ -60,7 +60,6 @@ class Limits:
         """The threshold, raised if the nodes would pass their limit. Raises OutOfReach if no level is worth it."""
         marked = self.solved.priorities[self.solved.priorities > threshold]
         splits = int(self.task.comm.sum(len(marked)))
-        self._check_singularity()
         self._check_progress(splits)
         self._check_nodes(splits)
         room = self.most_nodes - self.solved.count
@@ -68,7 +67,10 @@ class Limits:
             return threshold
         return float(np.partition(np.concatenate(self.task.comm.allgather(marked)), -room - 1)[-room - 1])
 
-    def _check_singularity(self) -> None:
+    def check_singularity(self) -> None:
+        """It ends the solve if its height alone is more than the tolerance allows an indicator."""
+        if not np.isfinite(self.estimate.components.indicator):
+            raise OutOfReach(f"the error {self._where()} cannot be estimated", "Check for enormous data there")
         found, region = self.estimate.components.singularity, self.task.problem.region
         if found and found.height * self.estimate.history.height_weight > self.tolerance / self.estimate.factor:
             place = ", ".join(f"{x + 0.0:.8g}" for x in region.to_user(found.place))
@@ -76,9 +78,14 @@ class Limits:
             raise OutOfReach(cause, "", is_singular=True)
 
     def _check_progress(self, splits: int) -> None:
+        """Refining has ended if no edge can be split, if the worst cannot when it matters, or after many levels without
+        a better estimate. The cause is then the largest component: the masses, round-off, or else the mesh.
+
+        The worst edge matters once the mesh is large, or the threshold nearly final.
+        """
         estimate, history, components = self.estimate, self.estimate.history, self.estimate.components
-        is_telling = self.solved.count >= _TELLING
-        is_due = is_telling or history.threshold <= _NEARLY_FINAL * estimate.final_threshold(self.tolerance)
+        is_large = self.solved.count >= _LARGE
+        is_due = is_large or history.threshold <= _NEARLY_FINAL * estimate.final_threshold(self.tolerance)
         is_worst_stuck = self.task.comm.max(self.solved.priorities.max(initial=0)) < components.indicator
         cannot_split = not splits or (is_due and is_worst_stuck and estimate.of_mesh > self.tolerance)
         is_idle = history.idle_levels >= _PATIENCE or history.level >= _MOST_LEVELS
@@ -89,7 +96,7 @@ class Limits:
                 "the curvature cannot be integrated that closely, being too rough or too near the limit of its total"
             )
             raise OutOfReach(cause, "Smooth or lower it, or ask for less")
-        is_worth_having = is_telling or estimate.total < _FINE * components.height_range
+        is_worth_having = is_large or estimate.total < _FINE * components.height_range
         if cannot_split or ((is_worth_having or is_idle) and components.round_off > self.tolerance / 2):
             remedy = "Ask for less, or move a domain that is far away nearer to the origin"
             raise OutOfReach(f"{_ROUND_OFF} {self._where()}", remedy)
@@ -101,10 +108,10 @@ class Limits:
         assert goal is not None
         forecast = f"that takes about {float(f'{max(self.forecast, count + splits):.2g}'):,.0f} nodes"
         is_plain = goal.is_plain and self.estimate.history.height_weight and not goal.max_nodes
-        if is_plain and max(self.forecast * (count >= _TELLING / 4), count + splits) > PLAIN_NODES:
+        if is_plain and max(self.forecast * (count >= _LARGE / 4), count + splits) > PLAIN_NODES:
             raise OutOfReach(f"{forecast}, which only an explicit accuracy may spend", "")
 
-        is_hopeless = count >= _TELLING and not goal.max_nodes and self.forecast > _HOPELESS * most
+        is_hopeless = count >= _LARGE and not goal.max_nodes and self.forecast > _HOPELESS * most
         if is_hopeless or most - count < min(splits, (_LEAST_GROWTH - 1) * count):
             if most == goal.max_nodes:
                 cause = f"{forecast}, and max_nodes is {most:,}"

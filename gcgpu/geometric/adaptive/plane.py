@@ -187,7 +187,7 @@ class SolvedPlane:
         """Join the nodes by the faces of the solved polyhedron, and return the own nodes' heights."""
         heights, faces, do_cells_agree = polyhedron_of(level.solver.surface)
         self.mesh = level.mesh.joined_by(faces.astype(level.mesh.triangles.dtype))
-        is_first = np.isnan(level.prolonged.before).all()  # there is no other level to fall back on
+        is_first = np.isnan(level.prolonged.start).all()  # there is no other level to fall back on
         if not (do_cells_agree or is_first or self.mesh.tiles(self._task.problem.region.centre)):
             raise Stalled("round-off leaves gaps between the faces of the polyhedron")
         return heights

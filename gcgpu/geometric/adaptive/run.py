@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from .warm_start import Unusable, WarmStart
 _FIRST_DISTANCE = 1e-3  # on the first level, in the solver's unit
 _LOOSE_DISTANCE = 0.6  # of the threshold, on a level that will be refined
 _FINAL_DISTANCE = 0.03  # of the tolerance, on one that may be the last
-_NEARLY_FINAL = 1.2  # times the final threshold
+_LIKELY_LAST = 1.2  # times the final threshold
 _MOST_STEPS = 150  # on one level, where five are usual
 _SAMPLED = 2000  # nodes that identify the problem to a checkpoint
 _WORSE = 1.5  # a finer level is the better one, unless its estimate has grown by this factor
@@ -102,7 +103,7 @@ class AdaptiveRun:
                 return
             except Unusable as reason:
                 advise(self._task.comm, "initial is not used, since %s", reason)
-                self._warm_start = None
+                self._warm_start, self._task = None, replace(self._task, initial=None)
         self._begin_afresh()
 
     def state(self) -> Floats:
@@ -140,7 +141,12 @@ class AdaptiveRun:
     def result(self) -> Outcome:
         if self._best is None:
             assert self._level is not None
-            solved = self._level.solved()
+            try:
+                solved = self._level.solved()
+            except Stalled:  # a first level never raises
+                self._reset(History(height_weight=self._history.height_weight))
+                self._begin_afresh()
+                return self.result()
             self._best = _Best(
                 solved.count, Estimate(self._history, solved.components, self._distance), solved.outcome()
             )
@@ -222,7 +228,7 @@ class AdaptiveRun:
             estimate.total * self._task.problem.region.scale,
         )
         tell(self._task.comm, "level %d: %s nodes, %s estimate %.2g", *facts, routine=level.count < _NOTABLE)
-        if self._best is None or estimate.total <= max(tolerance, _WORSE * self._best.estimate.total):
+        if self._best is None or estimate.total <= max(tolerance, _WORSE * self._history.best):
             self._best = _Best(level.count, estimate, solved.outcome())
 
         if estimate.total <= tolerance and self._distance <= self._task.tol * level.unit:
@@ -234,13 +240,14 @@ class AdaptiveRun:
 
     def _refine(self, solved: SolvedLevel, estimate: Estimate) -> None:
         tolerance = self._tolerance.at(estimate.components.height_range)
+        limits = Limits(self._task, solved, estimate, tolerance, self._most_nodes)
+        limits.check_singularity()
         if self._warm_start and not self._history.level:
             self._level = self._solved = None
             self._level, self._history = self._warm_start.fine_level(solved, estimate)
             self._distance, self._final_distance = math.inf, _FINAL_DISTANCE * tolerance
             return
         self._warm_start = None
-        limits = Limits(self._task, solved, estimate, tolerance, self._most_nodes)
         threshold = limits.allowed(estimate.next_threshold(tolerance))
         history = estimate.next_history(threshold)
         if self._history.level:  # the first level's forecast is too rough
@@ -250,15 +257,16 @@ class AdaptiveRun:
         task = sized(self._task, max(history.work, 2 * solved.count))
         self._level = solved.refined(task, history.targets._replace(threshold=threshold))
         self._history, self._distance = history, math.inf
-        is_final = history.threshold <= _NEARLY_FINAL * estimate.final_threshold(tolerance)
+        is_final = history.threshold <= _LIKELY_LAST * estimate.final_threshold(tolerance)
         self._final_distance = _FINAL_DISTANCE * tolerance if is_final else None
 
     def _fall_back(self, reason: OutOfReach) -> None:
         """Start again in a way that avoids this reason, or raise if there is none."""
         comm, height_weight, is_plain = self._task.comm, self._history.height_weight, self._goal.is_plain
-        if self._warm_start:
+        if self._warm_start and not reason.is_singular:
             advise(comm, "initial is too far from this problem's solution, so the solve starts afresh")
-            self._reset(History(height_weight=height_weight))
+            self._task = replace(self._task, initial=None)
+            self._reset(History(height_weight=height_weight, has_fallen_back=self._history.has_fallen_back))
         elif height_weight and is_plain and not reason.is_users_limit:
             news = "the usual accuracy in height is out of reach, so the surface is solved to a deviation: %s"
             advise(comm, news, reason.cause)
@@ -270,7 +278,7 @@ class AdaptiveRun:
             self._reset(History(height_weight=0.0, has_fallen_back=True))
         else:
             raise Stalled(self._tolerance.out_of_reach(reason, self._best.estimate, self._best.nodes)) from None
-        self._begin_afresh()
+        self.begin()
 
     @property
     def _tolerance(self) -> Tolerance:

@@ -6,7 +6,7 @@ problem's own. So the mesh is solved twice: with a quarter of its nodes, and the
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -31,11 +31,14 @@ _THRESHOLD = 0.3  # of the tolerance: the usual last one
 _NEEDLESS = 0.2  # of that: an edge with less error than this can be doubled
 _WORTHWHILE = 0.25  # the least share of the nodes for which thinning a mesh that is too fine pays
 _FEWEST = 500  # nodes, below which a mesh is not thinned
+_FEWEST_ON_A_LINE = 32  # the same in 1D
 _FIT = 1e-7  # of the domain's size: how nearly the given boundary nodes must lie on this domain's boundary
 _SHARP = 0.1  # radians: a corner that turns by less need not be a node
 _CLEARANCE = 0.3  # the share of its distance from the boundary that a node must keep from a thinned outline
 _WORK = 2.5  # in nodes of the whole mesh, as in a solve afresh, so that the same kernels serve
 _CHECKED_LEVEL = 2  # the coarse level is two halvings of the error away, as two changes between levels are
+
+_T = TypeVar("_T")
 
 
 class Unusable(Exception):
@@ -70,7 +73,7 @@ class WarmStart:
         if initial.errors is None:
             raise Unusable("it is on a fixed grid. A solve to a tolerance gains only from another such solve")
         self._task, self._levels, self._on_boundary = task, levels, initial.mesh.on_boundary
-        self._points, self._heights = _moved(initial, task)
+        self._points, self._heights = self._of_first_rank(_moved(initial, task))
         height_range = float(np.ptp(self._heights))
         self._threshold = _THRESHOLD * tolerance_for(height_range)
         self._given_threshold = max(self._threshold, _THRESHOLD * initial.errors.max() / task.problem.region.scale)
@@ -83,12 +86,14 @@ class WarmStart:
             self._is_corner = _corners(task.problem.region, levels, self._points)
             self._slopes = _nodal_slopes(self._points, self._triangles, self._heights)
             self._cosines = np.where(initial.detached, 0.0, 1 / np.sqrt(1 + np.sum(self._slopes**2, axis=1)))
-            self._fine = self._without_needless(history)
+            self._fine = self._of_first_rank(self._without_needless(history))
             count = int(self._fine.is_kept.sum())
         else:
             order = np.argsort(self._points[:, 0])
             surplus = self._threshold / (initial.errors.max() / task.problem.region.scale + 1e-300)
-            self._nodes = _every(self._points[order, 0], int(np.clip(math.sqrt(surplus), 1, 1 + len(order) / 32)))
+            self._nodes = _every(
+                self._points[order, 0], int(np.clip(math.sqrt(surplus), 1, 1 + len(order) / _FEWEST_ON_A_LINE))
+            )
             count = len(self._nodes)
         if count > most_nodes:
             raise Unusable(f"it has more nodes than the {most_nodes:,} that are allowed")
@@ -103,7 +108,7 @@ class WarmStart:
         levels, history = self._levels, self._history
         if isinstance(levels, LineLevels):
             return levels.on_nodes(self._task, _every(self._nodes, 2), history.targets), history
-        triangles = self._faces(self._thinned(self._fine, self._is_corner))
+        triangles = self._faces(self._of_first_rank(self._thinned(self._fine, self._is_corner)))
         return self._plane_level(triangles, np.full(len(self._points), np.nan), history), history
 
     def fine_level(self, coarse: SolvedLevel, estimate: Estimate) -> tuple[Level, History]:
@@ -169,6 +174,11 @@ class WarmStart:
         )
         return _Graph(is_kept, edges[:, is_kept[edges].all(axis=0)])
 
+    def _of_first_rank(self, value: _T) -> _T:
+        """Ranks on other machines may round otherwise, and all must go the same way."""
+        comm = self._task.comm
+        return cast(_T, comm.allgather(value if comm.rank == 0 else None)[0])
+
     def _is_whole(self, graph: _Graph) -> bool:
         return bool(graph.is_kept[self._triangles].all())
 
@@ -188,9 +198,7 @@ class WarmStart:
         _, triangles, do_cells_agree = polyhedron_of(
             equations.surface(backend.array(heights), equations.first_adjacency())
         )
-        triangles, do_cells_agree = self._task.comm.allgather((triangles, do_cells_agree))[
-            0
-        ]  # ranks may round otherwise
+        triangles, do_cells_agree = self._of_first_rank((triangles, do_cells_agree))
         if not do_cells_agree or len(triangles) < 2:
             raise Unusable("its faces do not cover this domain")
         return kept[triangles]

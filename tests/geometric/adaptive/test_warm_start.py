@@ -78,3 +78,13 @@ def test_every_layer_takes_a_start(layer, caplog):
     solution = solve(problem := sphere(2.1), accuracy=1e-2, initial=initial, **layer)
     assert true_error(solution, problem) <= solution.error_estimate <= 1e-2
     assert solution.history[0].nodes < len(initial.values) / 2 and not caplog.text
+
+
+def test_a_plain_call_that_falls_back_keeps_its_start():
+    def twisted(t):
+        return Problem(SQUARE, 0.7, lambda x, y: 3 * x * y + t * x)
+
+    initial = solve(twisted(2), fused=True)
+    solution = solve(twisted(2.02), fused=True, initial=initial)
+    assert solution.deviation_estimate <= 1e-3 * 8**0.5 < solution.error_estimate
+    assert solution.iterations < initial.iterations / 1.5
