@@ -66,7 +66,7 @@ def solve(
         max_iterations: The most sweeps or Newton steps on this grid, or on all levels. The default is enough for it.
         directions: The number of frames of the wide stencil, in place of the paper's rule.
         points: Your own interior nodes in 2D, shaped (count, 2), in place of the lattice. `h` is then optional.
-        initial: A solution, from any grid, to start from. A solve to a tolerance takes over its mesh.
+        initial: A solution to start from. A solve to a tolerance takes over the mesh of another such solve.
         callback: Called with a `Progress` after each Newton step, or batch of sweeps.
         progress: Whether to show a progress bar.
         comm: An mpi4py communicator, all of whose ranks make this same call.

@@ -115,8 +115,8 @@ def read_job(text: str, arguments: argparse.Namespace) -> Job:
         raise ValueError(f"{text} is {problem.domain.dimension}D, and --dimension changes only cap and detached-sphere")
     flags = flagged_options(arguments)
     overruled: tuple[str, ...] = ()
-    if flags.keys() & TOLERANCES:  # --deviation must be able to replace an accuracy that cannot hold
-        overruled = (*_OF_A_GRID, *TOLERANCES)
+    if flags.keys() & TOLERANCES:
+        overruled = _OF_A_GRID
     elif is_of_wide_stencil(flags):
         overruled = (*TOLERANCES, "max_nodes")
     return Job(name, problem, {key: value for key, value in options.items() if key not in overruled} | flags, tables)

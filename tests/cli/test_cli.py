@@ -331,8 +331,8 @@ def test_a_deviation_comes_from_a_flag_or_a_file(run, tmp_path):
     facts = json.loads(run("solve disc.toml --json")[1])
     assert 0.004 < facts["deviation_estimate"] <= 0.02 < facts["error_estimate"]
 
-    (tmp_path / "disc.toml").write_text(text.replace("h = 0.25", "accuracy = 1e-9"))
-    status, output, _ = run("solve disc.toml --deviation 0.03")
+    (tmp_path / "disc.toml").write_text(text.replace("h = 0.25", "deviation = 0.03"))
+    status, output, _ = run("solve disc.toml --accuracy 10")
     assert status == 0
     assert 0.004 < float(re.search(r"deviation (\S+) for the largest distance", output)[1]) <= 0.03
     assert run("solve disc.toml --deviation 0")[0] == 2

@@ -17,6 +17,7 @@ _LEAST_GROWTH = 1.05  # of a mesh that the limit holds back
 _NEARLY_FINAL = 1.5  # times the final threshold
 _SHORT_PATIENCE, _PATIENCE = 4, 10  # levels without a better estimate
 _MOST_LEVELS = 150  # each halves some edge, so round-off comes long before
+_JUMP_FACTOR = 2  # the estimate counts a jump at 0.7 of its height, times 2.4 to 2.8
 PLAIN_NODES = 150_000
 """The most that a call without a tolerance spends on errors in height. That is some twenty times a usual solve."""
 
@@ -65,14 +66,18 @@ class Limits:
         room = self.most_nodes - self.solved.count
         if splits <= room:
             return threshold
-        return float(np.partition(np.concatenate(self.task.comm.allgather(marked)), -room - 1)[-room - 1])
+        marked = np.concatenate(self.task.comm.allgather(marked))
+        raised = float(np.partition(marked, -room - 1)[-room - 1])
+        if not (marked > raised).any():  # the worst edges are alike, and there is no room for them all
+            raise self._too_many(splits)
+        return raised
 
     def check_singularity(self) -> None:
-        """It ends the solve if its height alone is more than the tolerance allows an indicator."""
+        """It ends the solve if its height alone keeps the estimate above the tolerance."""
         if not np.isfinite(self.estimate.components.indicator):
             raise OutOfReach(f"the error {self._where()} cannot be estimated", "Check for enormous data there")
         found, region = self.estimate.components.singularity, self.task.problem.region
-        if found and found.height * self.estimate.history.height_weight > self.tolerance / self.estimate.factor:
+        if found and found.height * self.estimate.history.height_weight > self.tolerance / _JUMP_FACTOR:
             place = ", ".join(f"{x + 0.0:.8g}" for x in region.to_user(found.place))
             cause = _SINGULARITIES[found.cause].format(height=f"{found.height * region.scale:.3g}", place=place)
             raise OutOfReach(cause, "", is_singular=True)
@@ -106,19 +111,23 @@ class Limits:
     def _check_nodes(self, splits: int) -> None:
         goal, count, most = self.task.goal, self.solved.count, self.most_nodes
         assert goal is not None
-        forecast = f"that takes about {float(f'{max(self.forecast, count + splits):.2g}'):,.0f} nodes"
         is_plain = goal.is_plain and self.estimate.history.height_weight and not goal.max_nodes
         if is_plain and max(self.forecast * (count >= _LARGE / 4), count + splits) > PLAIN_NODES:
-            raise OutOfReach(f"{forecast}, which only an explicit accuracy may spend", "")
-
+            raise OutOfReach(f"{self._takes(splits)}, which only an explicit accuracy may spend", "")
         is_hopeless = count >= _LARGE and not goal.max_nodes and self.forecast > _HOPELESS * most
         if is_hopeless or most - count < min(splits, (_LEAST_GROWTH - 1) * count):
-            if most == goal.max_nodes:
-                cause = f"{forecast}, and max_nodes is {most:,}"
-                raise OutOfReach(cause, "Raise max_nodes, or ask for less", is_users_limit=True)
-            raise OutOfReach(
-                f"{forecast}, and the memory sets max_nodes to {most:,}", "Use more ranks, or ask for less"
-            )
+            raise self._too_many(splits)
+
+    def _too_many(self, splits: int) -> OutOfReach:
+        assert self.task.goal is not None
+        if self.most_nodes == self.task.goal.max_nodes:
+            cause = f"{self._takes(splits)}, and max_nodes is {self.most_nodes:,}"
+            return OutOfReach(cause, "Raise max_nodes, or ask for less", is_users_limit=True)
+        cause = f"{self._takes(splits)}, and the memory sets max_nodes to {self.most_nodes:,}"
+        return OutOfReach(cause, "Use more ranks, or ask for less")
+
+    def _takes(self, splits: int) -> str:
+        return f"that takes about {float(f'{max(self.forecast, self.solved.count + splits):.2g}'):,.0f} nodes"
 
     def _where(self) -> str:
         place = self.task.problem.region.to_user(self.estimate.components.place)

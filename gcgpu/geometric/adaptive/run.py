@@ -242,7 +242,7 @@ class AdaptiveRun:
         tolerance = self._tolerance.at(estimate.components.height_range)
         limits = Limits(self._task, solved, estimate, tolerance, self._most_nodes)
         limits.check_singularity()
-        if self._warm_start and not self._history.level:
+        if self._warm_start and not self._history.level and self._warm_start.suits(estimate):
             self._level = self._solved = None
             self._level, self._history = self._warm_start.fine_level(solved, estimate)
             self._distance, self._final_distance = math.inf, _FINAL_DISTANCE * tolerance
@@ -272,7 +272,7 @@ class AdaptiveRun:
             advise(comm, news, reason.cause)
             self._reset(History(height_weight=0.0, has_fallen_back=True))
         elif self._refusal or self._best is None:
-            raise self._refusal or Stalled(reason.cause) from None
+            raise self._refusal or Stalled(self._tolerance.unsolved(reason)) from None
         elif reason.is_singular:
             self._refusal = Stalled(self._tolerance.singular(reason, self._best.estimate))
             self._reset(History(height_weight=0.0, has_fallen_back=True))

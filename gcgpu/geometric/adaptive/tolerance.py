@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ...geometry.region import UNIT_BALL_VOLUME
+from ...problems.compatibility import MARGIN
 from ...scheme import Task
 from .components import RoundOff
 from .estimate import Estimate, History
@@ -43,10 +45,24 @@ class Tolerance(NamedTuple):
             f"{self._request(best)} is out of reach: {reason.cause}",
             f"With {nodes:,} nodes the {self.measure} is estimated at {self._show(best.total)}",
             reason.remedy,
+            self._at_the_limit(),
         ]
         if self.history.height_weight:
             sentences.append("On a steep surface, a deviation takes far fewer nodes than an accuracy")
         return ". ".join(filter(None, sentences))
+
+    def unsolved(self, reason: OutOfReach) -> str:
+        """The message where not even the first level was solved."""
+        return ". ".join(filter(None, [reason.cause, self._at_the_limit()]))
+
+    def _at_the_limit(self) -> str:
+        limit = UNIT_BALL_VOLUME[self.task.problem.region.dimension]
+        if self.task.total_curvature < (1 - MARGIN) * limit:
+            return ""
+        return (
+            "The likely cause is that the total curvature is at its limit. There the surface can be infinitely deep, "
+            "as it seems to be on a square, or where the curvature is zero along the boundary. Lower it a little"
+        )
 
     def _request(self, best: Estimate) -> str:
         tolerance, weight = self.at(best.components.height_range), self.history.height_weight

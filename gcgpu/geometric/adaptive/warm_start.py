@@ -36,6 +36,8 @@ _FIT = 1e-7  # of the domain's size: how nearly the given boundary nodes must li
 _SHARP = 0.1  # radians: a corner that turns by less need not be a node
 _CLEARANCE = 0.3  # the share of its distance from the boundary that a node must keep from a thinned outline
 _WORK = 2.5  # in nodes of the whole mesh, as in a solve afresh, so that the same kernels serve
+_COARSE_LAG = 6  # the coarse level's usual indicator over the threshold: four times, and more as it is irregular
+_UNSUITED = 2  # times that. The whole mesh would then need a full level more.
 _CHECKED_LEVEL = 2  # the coarse level is two halvings of the error away, as two changes between levels are
 
 _T = TypeVar("_T")
@@ -111,10 +113,15 @@ class WarmStart:
         triangles = self._faces(self._of_first_rank(self._thinned(self._fine, self._is_corner)))
         return self._plane_level(triangles, np.full(len(self._points), np.nan), history), history
 
+    def suits(self, coarse: Estimate) -> bool:
+        """Whether the given mesh is about as good for this problem as for its own. If not, refining makes a better."""
+        return coarse.components.indicator <= _UNSUITED * _COARSE_LAG * self._given_threshold
+
     def fine_level(self, coarse: SolvedLevel, estimate: Estimate) -> tuple[Level, History]:
         from scipy.spatial import KDTree
 
-        history = estimate.next_history(self._given_threshold)._replace(level=_CHECKED_LEVEL)
+        threshold = max(self._given_threshold, estimate.components.indicator / _COARSE_LAG)
+        history = estimate.next_history(threshold)._replace(level=_CHECKED_LEVEL)
         outcome = coarse.outcome()
         known, heights = map(
             np.concatenate, zip(*self._task.comm.allgather((outcome.points, outcome.heights)), strict=True)

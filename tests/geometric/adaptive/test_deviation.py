@@ -154,3 +154,18 @@ def test_at_the_limit_the_errors_of_all_the_walls_rows_are_counted():
     problem = exact_case(10_009, steep=True).problem
     solution = solve(problem, deviation=1e-3, fused=True)
     assert 1.1 * true_deviation(solution, problem) <= solution.deviation_estimate <= 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*of the limit")
+@pytest.mark.parametrize(
+    "problem",
+    [Problem(SQUARE, np.pi / 4, 0), Problem(DISC, lambda x, y: 4.0 * (np.hypot(x, y) < 0.5), 0)],
+    ids=["square", "cone"],
+)
+def test_a_surface_that_sinks_without_end_is_put_down_to_the_limit(problem):
+    falling_short(problem, "total curvature is at its limit", deviation=3e-2, fused=True)
+
+
+@pytest.mark.parametrize("most", [4, 10, 12])
+def test_edges_that_tie_for_the_last_node_are_put_down_to_max_nodes(most):
+    falling_short(Problem(gcgpu.Interval(-1, 1), 0.9, 0), f"max_nodes is {most}", deviation=1e-3, max_nodes=most)

@@ -88,3 +88,11 @@ def test_a_plain_call_that_falls_back_keeps_its_start():
     solution = solve(twisted(2.02), fused=True, initial=initial)
     assert solution.deviation_estimate <= 1e-3 * 8**0.5 < solution.error_estimate
     assert solution.iterations < initial.iterations / 1.5
+
+
+@pytest.mark.parametrize("curvature", [0, 0.01, 0.2, 0.6])
+def test_a_start_from_a_flatter_surface_does_not_inflate_the_mesh(curvature):
+    problem, options = sphere(1.05), {"deviation": 4e-3, "fused": True}
+    solution = solve(problem, initial=solve(Problem(DISC, curvature, 0), **options), **options)
+    assert true_deviation(solution, problem) <= solution.deviation_estimate <= 4e-3
+    assert len(solution.values) < 2 * len(solve(problem, **options).values)
