@@ -32,6 +32,8 @@ class Region:
         self._round_off = 8 * float(np.spacing(np.abs(self.origin).max())) / self.scale
         self.slack = 1e-12 + self._round_off
         """How far round-off may put a point of the boundary outside."""
+        self.end_slack = 1.1 * _ON_FACE + self._round_off
+        """How far from an end of an interval a point must lie, so that it is not taken for that end."""
 
         pieces = [piece.moved(self.origin, self.scale) for piece in parts]
         flat = [piece for piece in pieces if isinstance(piece, Planes)]

@@ -86,8 +86,8 @@ class Newton:
             return 0.0
         heights, preconditioner = self._heights, self._preconditioner(jacobian)
         forcing = _FORCING / 10 if self._setbacks >= _PATIENCE else _FORCING
-        if not self._setbacks:  # the last step need only reach tol
-            forcing = max(forcing, min(0.4, 0.5 * self._tol * self._radius / (self._gain * size)))
+        if not self._setbacks:  # the last step need only reach tol, with room for what is not linear
+            forcing = max(forcing, min(0.4, 0.25 * self._tol * self._radius / (self._gain * size)))
         result = solve_linear(jacobian, residual, forcing, _LINEAR_LIMIT * (1 + min(self._setbacks, 4)), preconditioner)
         self._last_iterations = result.iterations
         heights.assign(heights.unknowns - result.solution)

@@ -113,7 +113,7 @@ def test_a_problem_file_asks_for_an_accuracy_unless_a_flag_overrules_it(run, tmp
         assert 1e-7 < json.loads(run(f"{command} --json")[1])["error_estimate"] <= 1e-6
     assert json.loads(run("solve a.toml --scheme wide-stencil --json")[1])["error_estimate"] is None
     assert "geometric scheme" in run("study a.toml --h 0.1")[1]
-    assert "as many as the accuracy takes" in run("solve a.toml --dry-run")[1]
+    assert "as many as the tolerance takes" in run("solve a.toml --dry-run")[1]
 
 
 def test_flags_override_a_problem_file(run, tmp_path):

@@ -24,6 +24,7 @@ from .grading import split_share, wall_side
 from .level import ErrorComponents, Targets
 
 _SHORTEST = 5e-13  # a point much nearer than this to an end of the domain is taken for that end
+_SHARPEST = 10  # a cusp of the power 1/20 has all but a fifth of its rise within round-off of its end
 _CLEARANCE = 8  # the shortest edge, over the round-off in a position
 _QUADRATURE_ERROR = 1e-8  # at the most, since that costs little in 1D
 _LEAST_BUDGET = 2**16  # pieces that the quadrature may cut
@@ -130,10 +131,11 @@ class SolvedLine:
         wall = wall_side(*end_cosines)
         depths = at_tails * (at_heads / (at_tails + at_heads + 1e-300)) * widths / (2 * cosines**3)
         depths *= 1 + 2 * np.abs(wall)
-        # At a sharper cusp, only the tangent at the edge's other end bounds the depth. For −√x that is twice too deep.
+        # Beside a cusp −x^α, the slope at the edge's other end is α times the edge's own. The sharper it is than a
+        # square root, the more of its rise the edge misses. The exponent 3 is tuned.
         gentler = np.maximum(*end_cosines)
-        to_tangent = widths * np.abs(np.sqrt(1 - gentler.clip(max=1) ** 2) / (gentler + 1e-300) - np.abs(slopes))
-        depths = np.maximum(depths, wall**2 * np.minimum(to_tangent, np.abs(np.diff(heights))) / 2)
+        powers = np.sqrt(1 - gentler.clip(max=1) ** 2) / (gentler * np.abs(slopes) + 1e-300)
+        depths *= np.clip(0.5 / (powers + 1e-300), 1, _SHARPEST) ** (3 * wall**2 * (np.abs(slopes) > 1))
         weights = level.targets.weights(cosines)
         self._indicators = level.targets.weights(cosines, self._influences(widths / cosines**3)) * depths
         share = split_share(wall, at_tails, at_heads)

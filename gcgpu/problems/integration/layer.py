@@ -66,7 +66,10 @@ class BoundaryLayer:
         # A departure that fades as slowly as √d shows at every depth, so the usual rule sees it unless it is strong.
         is_gradual = np.vstack([np.zeros(len(spokes), bool), departures[1:] < _GRADUAL * departures[:-1]])
         shares = np.where(is_gradual, max(share, _STRONG), share)
-        is_rough = (departures > shares * np.maximum(values[:-2], values[2:]) + _FAINT * mean).any(axis=0)
+        is_departing = departures > shares * np.maximum(values[:-2], values[2:]) + _FAINT * mean
+        is_rough = is_departing.any(axis=0)
+        self.shallowest = 0.0 if is_departing[0].any() else depths[:-2][is_departing].min(initial=1) / _RATIO
+        """The depth above which κ is smooth on every ray, so that thinner pieces need no rays."""
         self.exists = bool(is_rough.any())
         self._rough_points = KDTree(region.centre + spokes[is_rough])
         self._width = 2 * _DEEPEST[n] * region.radius

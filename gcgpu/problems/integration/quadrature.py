@@ -194,7 +194,7 @@ class _Quadrature:
         region = self._features.problem.region
         if layer := self._features.layer:
             is_in_layer = layer.is_near(*_bounding_balls(slivers.faces))
-            is_in_layer &= depths_of(region, slivers.faces.mean(axis=0)) > 0
+            is_in_layer &= depths_of(region, slivers.faces.mean(axis=0)) > layer.shallowest
             self._add_bundles(Bundles.of_slivers(region, slivers.pick(is_in_layer)))
             slivers = slivers.pick(~is_in_layer)
         for simplices in slivers.simplices(region) if len(slivers.owners) else ():
@@ -227,6 +227,7 @@ class _Quadrature:
         # Rays must end at a deep corner, which a simplex with all its corners on the boundary gets from its centre.
         lacks_deep_corner = depths_of(region, near.corners.mean(axis=0)) > _DEPTH_RATIO * depths.max(axis=0)
         spans_layer = ~lacks_deep_corner & (depths.max(axis=0) >= _DEPTH_RATIO * depths.min(axis=0))
+        spans_layer &= depths.max(axis=0) > self._features.layer.shallowest
         self._add_bundles(Bundles.of_simplices(near.pick(spans_layer), depths[:, spans_layer]))
         if lacks_deep_corner.any():
             stars = near.pick(lacks_deep_corner).starred()

@@ -30,7 +30,7 @@ def curvature_inside(problem: ScaledProblem, points: Floats) -> Floats:
     coordinates could move them back.
     """
     region = problem.region
-    pull = region.slack / (2 * region.depth)
+    pull = (region.end_slack if region.dimension == 1 else region.slack / 2) / region.depth
     moved = points.reshape(-1, region.dimension) * (1 - pull)
     moved += pull * region.centre
     return problem.curvature(moved).reshape(points.shape[:-1])
