@@ -19,15 +19,22 @@ class Step(NamedTuple):
     change: Array
     active: Array
     is_solved: bool
-    """Whether the last linear solve succeeded."""
+    """Whether the active set is final, and its linear solve succeeded."""
 
 
 def bounded_step(
-    surface: LowerHull, laplacian: Matrix, surplus: Array, fixed: Array, guess: Array | None, noise: Array
+    surface: LowerHull,
+    laplacian: Matrix,
+    surplus: Array,
+    fixed: Array,
+    guess: Array | None,
+    noise: Array,
+    fewest: float = 0,
 ) -> Step:
     """The `fixed` nodes stay where they are. `guess` is a first active set, and `noise` the round-off in `surplus`.
 
-    A is an M-matrix, so after the first round the active set only shrinks, and the loop ends.
+    A is an M-matrix, so after the first round the active set only shrinks, and the loop ends. It ends early, and
+    unsolved, rather than leave less than the `fewest` active nodes.
     """
     xp = laplacian.backend.xp
     room = xp.where(fixed, 0.0, surface.equations.obstacle - surface.heights)
@@ -45,6 +52,8 @@ def bounded_step(
         revision = _anchored(surface, revised | (step > room) if is_first else revised, active, room)
         if not (revision.has_lost or (revision.has_gained and is_first)):
             return Step(xp.minimum(step, room), active & ~fixed, result.converged)
+        if fewest and surface.equations.sums(revision.active & ~fixed)[0] < fewest:
+            return Step(xp.minimum(step, room), active & ~fixed, is_solved=False)
         active, is_first = revision.active, False
 
 

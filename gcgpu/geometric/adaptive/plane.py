@@ -32,6 +32,9 @@ from .vertices import vertices_of
 _ROUGH = 10  # times as much mass may be missed where it only marks edges
 _OUTER_PRIORITY = 2.4  # tuned: the nodes next to a curved wall can come only as near to it as the outer edges do
 _SHORTEST = 100  # inner edge, over the round-off in a position, which then leaves its slope two digits
+# At the limit of total curvature, the nodes on g share what the margin leaves spare. With too little, one node takes it
+# all, and Newton's matrix is all but singular. The estimate counts the margin, and a deviation's has room for it.
+_MARGIN = 15  # tuned: times the quadrature's goal
 _GAP_ERROR = 5  # a corner's gap is trusted to this many times the largest indicator of an inner edge
 
 
@@ -99,9 +102,10 @@ class PlaneLevel:
         lumped = lump(mesh, features, targets.quadrature_error * max(features.total, task.total_curvature))
         masses = lumped.at_nodes(mesh, prolonged.cosines)
         self.total = task.comm.sum(masses.sum())
+        margin = targets.quadrature_error * (1 if targets.height_weight == 1 else _MARGIN)
         with task.comm.together():
             factor, self.quadrature_error = limited_masses(
-                self.total, lumped.quadrature_error, last_total, features, targets.quadrature_error
+                self.total, lumped.quadrature_error, last_total, features, margin
             )
             g = levels.boundary.g(nodes.points[nodes.interior_count :])
         del lumped

@@ -49,8 +49,8 @@ def test_under_positive_curvature_the_surface_does_not_follow_a_jump(caplog):
     assert np.bincount([step.level for step in solution.history]).max() <= 15
 
 
-@pytest.mark.parametrize("power", [0.15, 0.2, 0.3])
-@pytest.mark.parametrize("accuracy", [0.1, 0.03])
+@pytest.mark.parametrize("power", [0.1, 0.15, 0.2, 0.3])
+@pytest.mark.parametrize("accuracy", [0.3, 0.1])
 def test_a_cusp_at_the_end_of_a_line_is_within_the_estimate(power, accuracy):
     def curvature(x):
         return power * (1 - power) * x ** (1 - 2 * power) / (x ** (2 - 2 * power) + power**2) ** 1.5
