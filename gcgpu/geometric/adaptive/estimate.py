@@ -143,7 +143,8 @@ class Estimate(NamedTuple):
         if bulk * _SPARE <= final:
             return min(final * _LAG, indicator / min(max(self.of_mesh / tolerance, _LEAST_FALL), _MOST_FALL))
         steps = max(1, math.ceil(math.log(bulk / final, _MOST_FALL) - 0.1))
-        return max(bulk / max((bulk / final) ** (1 / steps), _LEAST_FALL), min(bulk, indicator / _MOST_LAG))
+        waiting = 0.0 if self.components.singularity else min(bulk, indicator / _MOST_LAG)  # it will never catch up
+        return max(bulk / max((bulk / final) ** (1 / steps), _LEAST_FALL), waiting)
 
     def next_history(self, threshold: float) -> History:
         history, components = self.history, self.components

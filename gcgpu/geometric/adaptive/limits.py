@@ -17,6 +17,7 @@ _LEAST_GROWTH = 1.05  # of a mesh that the limit holds back
 _NEARLY_FINAL = 1.5  # times the final threshold
 _SHORT_PATIENCE, _PATIENCE = 4, 10  # levels without a better estimate
 _MOST_LEVELS = 150  # each halves some edge, so round-off comes long before
+_SETTLED = 300  # tuned: with fewer nodes, mass that is lumped from afar can pull one down, as if u jumped there
 _JUMP_FACTOR = 2  # the estimate counts a jump at 0.7 of its height, times 2.4 to 2.8
 PLAIN_NODES = 150_000
 """The most that a call without a tolerance spends on errors in height. That is some twenty times a usual solve."""
@@ -72,11 +73,13 @@ class Limits:
             raise self._too_many(splits)
         return raised
 
-    def check_singularity(self) -> None:
+    def check_singularity(self, has_ended: bool = False) -> None:
         """It ends the solve if its height alone keeps the estimate above the tolerance."""
         if not np.isfinite(self.estimate.components.indicator):
             raise OutOfReach(f"the error {self._where()} cannot be estimated", "Check for enormous data there")
         found, region = self.estimate.components.singularity, self.task.problem.region
+        if found and found.cause == "jump in u" and self.solved.count < _SETTLED and not has_ended:
+            return
         if found and found.height * self.estimate.history.height_weight > self.tolerance / _JUMP_FACTOR:
             place = ", ".join(f"{x + 0.0:.8g}" for x in region.to_user(found.place))
             cause = _SINGULARITIES[found.cause].format(height=f"{found.height * region.scale:.3g}", place=place)
@@ -96,6 +99,8 @@ class Limits:
         is_idle = history.idle_levels >= _PATIENCE or history.level >= _MOST_LEVELS
         is_slow = is_due and history.idle_levels >= _SHORT_PATIENCE
 
+        if cannot_split or is_idle:
+            self.check_singularity(has_ended=True)
         if (cannot_split or is_idle or is_slow) and estimate.of_masses > max(estimate.of_mesh, components.round_off):
             cause = (
                 "the curvature cannot be integrated that closely, being too rough or too near the limit of its total"

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import gcgpu
+from bench.exact_problems import exact_case
+from bench.true_errors import true_error
 from bench.typed_problems import typed_case
 from gcgpu import Problem, solve
 from tests.geometric.adaptive.levels import SQUARE, assessed, falling_short, solved_level
@@ -58,3 +60,9 @@ def test_a_cusp_at_the_end_of_a_line_is_within_the_estimate(power, accuracy):
     solution = solve(Problem(gcgpu.Interval(0, 1), curvature, lambda x: -(x**power)), accuracy=accuracy)
     x = np.geomspace(1e-40, 1, 4000)
     assert np.abs(solution(x) + x**power).max() <= solution.error_estimate <= accuracy
+
+
+def test_a_node_that_a_coarse_mesh_pulls_down_is_no_jump():
+    case = exact_case(20_033)
+    solution = solve(case.problem, accuracy=case.accuracy, fused=True)
+    assert true_error(solution, case.problem) <= solution.error_estimate <= case.accuracy
